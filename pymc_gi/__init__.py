@@ -1,0 +1,1 @@
+"""Gaussian invariant MCMC as PyMC step methods."""
