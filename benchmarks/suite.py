@@ -1,0 +1,50 @@
+"""What a suite is. A module of `SUITE_MODULES` defines one, under the name `SUITE`."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+Result = dict[str, Any]
+Results = dict[tuple[str, str], Result]
+"""The stored results of one suite, by (model, sampler)."""
+
+
+@dataclass(frozen=True)
+class Job:
+    """One stored result. It is run in a process of its own, and again if `settings` change."""
+
+    model: str
+    sampler: str
+    settings: dict[str, Any] = field(default_factory=dict)
+    """Repeats, run lengths and so on, as JSON values."""
+    seconds: float = 10
+    """A rough cost, for the progress bar."""
+    cores: int = 1
+
+
+@dataclass(frozen=True)
+class Suite:
+    timed: bool
+    """Whether the results depend on the machine's load."""
+    jobs: Callable[[bool], list[Job]]
+    """The jobs of a full run, or with True of a quick one."""
+    run: Callable[[Job], Result]
+    """Returns a few JSON or NumPy values. The runner adds `settings` and `environment`."""
+    report: Callable[[Results, Path], dict[str, str]]
+    """Saves any figures in the given folder and returns Markdown by the name of its marker in
+    the page. It gets whatever results exist, and is not called if there are none."""
+
+
+def markdown_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(map(format_cell, line)) + " |" for line in lines)
+
+
+def format_cell(value: Any) -> str:
+    """Floats get three significant figures or so, and what is missing gets a dash."""
+    if value is None or value != value:
+        return "–"
+    if isinstance(value, float):
+        return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
+    return f"{value:,}" if isinstance(value, int) else str(value)
