@@ -1,1 +1,23 @@
 """Gaussian invariant MCMC as PyMC step methods."""
+
+from pymc_gi.estimators.expectation import expectation
+from pymc_gi.estimators.functionals import Covariance, Exp, Mean, SecondMoment, TailProbability
+from pymc_gi.estimators.means import estimate
+from pymc_gi.estimators.plots import plot_running_mean, plot_tuning, plot_variance_reduction
+from pymc_gi.estimators.summary import summary
+from pymc_gi.estimators.validity import EstimatorWarning
+
+__all__ = [
+    "Covariance",
+    "EstimatorWarning",
+    "Exp",
+    "Mean",
+    "SecondMoment",
+    "TailProbability",
+    "estimate",
+    "expectation",
+    "plot_running_mean",
+    "plot_tuning",
+    "plot_variance_reduction",
+    "summary",
+]

@@ -7,11 +7,14 @@ The names that the estimators read end in a tag, the position in the model of th
 variable, so that two steps of one compound step never share a name.
 """
 
+import re
 from collections.abc import Mapping
+from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any, NamedTuple
 
 import numpy as np
+import xarray as xr
 
 FORMAT_VERSION = 1
 
@@ -94,3 +97,101 @@ class StatsWriter:
             flags = (int(draw.score), draw.average_uses_score, draw.paired)
             values += (draw.accept_prob, draw.gamma, draw.noise_norm, *flags, *draw.vectors)
         return dict(zip(self._names, values, strict=True), **self._ends)
+
+
+@dataclass(frozen=True, eq=False)
+class StepRecord:
+    """One step's stats. Scalars have shape (chain, draw), vectors (chain, draw, element)."""
+
+    elements: dict[str, range]
+    """Where each variable lies in the vectors."""
+    accept_prob: np.ndarray
+    gamma: np.ndarray
+    noise_norm: np.ndarray
+    score: np.ndarray
+    average_uses_score: np.ndarray
+    paired: np.ndarray
+    step: np.ndarray
+    drift: np.ndarray
+    variance: np.ndarray
+    average: np.ndarray
+
+
+def our_stats(sample_stats: xr.Dataset) -> list[tuple[str, xr.DataArray]]:
+    """The stats that our steps wrote, without the prefix that the Zarr backend adds."""
+    named = ((re.sub(r"^sampler_\d+__", "", str(key)), stat) for key, stat in sample_stats.items())
+    return [(name, stat) for name, stat in named if name.startswith("gi_")]
+
+
+def read_steps(sample_stats: xr.Dataset) -> list[StepRecord]:
+    """Read the record of every step of ours in a trace."""
+    stats = dict(our_stats(sample_stats))
+    if "gi_format" not in stats:
+        raise ValueError(
+            "This trace has no gi_ sampler stats, so no step of pymc_gi made it, or its "
+            "sample_stats were dropped. Sample with pm.sample(step=pymc_gi.GIMALA()), or use "
+            "arviz.summary for plain means."
+        )
+    versions = np.unique(_complete(stats, "gi_format"))
+    if np.any(versions != FORMAT_VERSION):
+        raise ValueError(
+            f"This trace has stats of format {versions.max():g}, and this pymc_gi reads format "
+            f"{FORMAT_VERSION}. Upgrade pymc_gi."
+        )
+    matches = (re.fullmatch(r"gi_score_(\d+)", name) for name in stats)
+    tags = sorted(int(match[1]) for match in matches if match)
+    if not tags:
+        raise ValueError(
+            "This trace holds no proposals, because it was sampled with record=False. Sample "
+            "with record=True, or use arviz.summary for plain means."
+        )
+    return [_read_step(stats, tag) for tag in tags]
+
+
+def _read_step(stats: Mapping[str, xr.DataArray], tag: int) -> StepRecord:
+    prefix = f"gi_end_{tag}_"
+    ends = {}
+    for name in filter(lambda name: name.startswith(prefix), stats):
+        values = np.unique(_complete(stats, name))
+        if values.size > 1:
+            raise ValueError(
+                f"The draws of this trace disagree on the size of {name.removeprefix(prefix)!r}. "
+                "Join only runs of one model, with the same variables given to each step."
+            )
+        ends[name.removeprefix(prefix)] = int(values[0])
+    elements, total = {}, 0
+    for name, end in sorted(ends.items(), key=lambda item: item[1]):
+        elements[name], total = range(total, end), end
+
+    # Only the noise norm may be NaN in a whole record.
+    scalars = [
+        (_values if name == "gi_noise_norm" else _complete)(stats, f"{name}_{tag}")
+        for name in _TAGGED_SCALARS
+    ]
+    vectors = []
+    for name in _VECTORS:
+        vector = _values(stats, f"{name}_{tag}")
+        vector = vector.reshape(*vector.shape[:2], -1)
+        if vector.shape[2] != total:
+            raise ValueError(
+                f"The stat {name}_{tag} has {vector.shape[2]} elements and should have {total}. "
+                "Slice sample_stats along chain and draw only, and keep all its gi_ stats."
+            )
+        vectors.append(vector)
+    return StepRecord(elements, *scalars, *vectors)
+
+
+def _values(stats: Mapping[str, xr.DataArray], name: str) -> np.ndarray:
+    if name not in stats:
+        raise ValueError(f"The sampler stat {name} is missing. Keep all gi_ stats of the trace.")
+    return np.asarray(stats[name].transpose("chain", "draw", ...))
+
+
+def _complete(stats: Mapping[str, xr.DataArray], name: str) -> np.ndarray:
+    values = _values(stats, name)
+    if np.isnan(values).any():
+        raise ValueError(
+            f"Some draws have no value for the stat {name}: the trace joins runs of different "
+            "lengths, models or samplers. Keep only the draws that one kind of run recorded."
+        )
+    return values

@@ -1,0 +1,21 @@
+"""The differences between the supported versions of PyMC and ArviZ."""
+
+from typing import Any
+
+import arviz as az
+import xarray as xr
+
+SUMMARY_DIM = "metric" if az.__version__.startswith("0.") else "summary"
+"""The dimension that lists the statistics in `az.summary(fmt="xarray")`."""
+
+
+def get_group(idata: Any, name: str) -> xr.Dataset | None:
+    """A group of an InferenceData (ArviZ 0.x) or a DataTree (1.x), or None if it is absent."""
+    if isinstance(idata, xr.DataTree):
+        return idata.children[name].to_dataset() if name in idata.children else None
+    if callable(getattr(idata, "groups", None)):
+        return idata[name] if name in idata.groups() else None
+    raise TypeError(
+        "Expected the whole result of pm.sample (an InferenceData or a DataTree, with its "
+        f"sample_stats), not a {type(idata).__name__}."
+    )

@@ -1,0 +1,235 @@
+"""Variance-reduced expectations of the functions in the paper's Table 1, or of any callable."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_gi.estimators.arguments import FITS, Argument, LinearMap
+from pymc_gi.estimators.functionals import (
+    Covariance,
+    Exp,
+    Functional,
+    SecondMoment,
+    TailProbability,
+)
+from pymc_gi.estimators.means import Planner, one_draw
+from pymc_gi.estimators.proposals import Controls, pick
+from pymc_gi.estimators.reduction import Quantity, reduce_variance, shaped_like
+from pymc_gi.estimators.solutions import Coordinates, exp_controls, product_controls, tail_controls
+from pymc_gi.estimators.trace import SAMPLE_DIMS, Trace
+
+Values = Callable[[np.ndarray], np.ndarray]
+# Fewer draws than this on one side of a threshold say little about the error.
+_MIN_TAIL_DRAWS = 10
+
+
+def expectation(
+    idata: Any,
+    functional: Functional | Callable[[xr.Dataset], Any],
+    *,
+    model: Any = None,
+    method: str = "auto",
+    fit: str = "stats",
+) -> xr.Dataset:
+    """The variance-reduced posterior expectation of a function.
+
+    Parameters
+    ----------
+    idata, model, method
+        As for `estimate`.
+    functional
+        A `Mean`, `SecondMoment`, `Covariance`, `Exp` or `TailProbability`; or a callable that
+        maps the posterior, an `xarray.Dataset`, to an array with the dims chain and draw.
+    fit
+        The Gaussian whose Poisson equation is solved. "stats" is the one that the sampler's
+        proposals leave invariant. "laplace" is the Laplace approximation, and needs `model`.
+
+    Returns
+    -------
+    Dataset
+        What `estimate` gives for one variable.
+    """
+    if fit not in FITS:
+        raise ValueError(f"fit must be 'stats' or 'laplace', not {fit!r}.")
+    if fit == "laplace" and model is None:
+        raise ValueError("The Laplace approximation needs the model: pass model=, or fit='stats'.")
+    if isinstance(functional, type) or not (
+        isinstance(functional, Functional) or callable(functional)
+    ):
+        raise TypeError(
+            "functional must be a callable or a function of Table 1, such as "
+            f"TailProbability('x', 2.0), not {functional!r}."
+        )
+    trace = Trace(idata, model, method)
+    planner = Planner(trace)
+    if not isinstance(functional, Functional):
+        draws = _evaluate(trace, functional)
+        flat = draws.to_numpy().reshape(trace.n_chains, trace.n_draws, -1)
+        quantity = planner.derived(flat.shape[2], partial(pick, flat))
+        return shaped_like(reduce_variance(trace, quantity), one_draw(draws), trace)
+
+    argument = Argument(trace, functional)
+    if isinstance(functional, SecondMoment | Covariance):
+        return _products(planner, argument, functional, fit)
+    if isinstance(functional, TailProbability):
+        quantity = _tail(planner, argument, functional, fit)
+    elif isinstance(functional, Exp):
+        quantity = _exp(planner, argument, functional, fit)
+    else:
+        quantity = _mean(planner, argument)
+    return shaped_like(reduce_variance(trace, quantity), argument.template, trace)
+
+
+def _evaluate(trace: Trace, function: Callable[[xr.Dataset], Any]) -> xr.DataArray:
+    result, shape = function(trace.posterior), (trace.n_chains, trace.n_draws)
+    if isinstance(result, np.ndarray) and result.shape[:2] == shape:
+        result = xr.DataArray(
+            result, dims=[*SAMPLE_DIMS, *(f"dim_{i}" for i in range(result.ndim - 2))]
+        )
+    if not isinstance(result, xr.DataArray) or tuple(map(result.sizes.get, SAMPLE_DIMS)) != shape:
+        raise ValueError(
+            "The callable must return one array with a value for every chain and draw, as "
+            "`lambda posterior: posterior['x'] ** 2` does. Do not average over the draws."
+        )
+    return result.transpose(*SAMPLE_DIMS, ...)
+
+
+def _groups(trace: Trace, solved: Controls, *coordinates: Coordinates) -> list[Controls]:
+    """The function's own control variates, then those of its linear part."""
+    if trace.method == "poisson":
+        return [solved]
+    linear: Controls = {}
+    for suffix, part in zip(("", "'"), coordinates, strict=False):
+        linear |= {name + suffix: h for name, h in part.proposals.linear_controls("auto").items()}
+    return [solved, linear, trace.shared_controls]
+
+
+def _without_solution(planner: Planner, argument: Argument, size: int, values: Values) -> Quantity:
+    """For an x that is not linear in the sampler's coordinates."""
+    trace, source = planner.trace, argument.source()
+    if source is not None and trace.position(source[0]) is None:
+        trace.note(
+            f"The transform of {argument.names[0]} is not in the trace, so only linear control "
+            "variates are used. Pass model= for more precision."
+        )
+    if source is not None and size == argument.size:
+        return Quantity(size, values, partial(planner.elementwise_controls, source[0], "other"))
+    return planner.derived(size, values)
+
+
+def _mean(planner: Planner, argument: Argument) -> Quantity:
+    trace = planner.trace
+    if len(argument.names) == 1 and argument.weights is None:
+        controls = planner.variable(argument.names[0]).controls
+        return Quantity(argument.size, argument.values, controls)
+    linear = argument.linear_map("stats")
+    if linear is None:
+        return planner.derived(argument.size, argument.values)
+
+    def linear_controls(index: np.ndarray) -> list[Controls]:
+        return [linear.proposals(index).linear_controls(trace.method), trace.shared_controls]
+
+    return Quantity(argument.size, argument.values, linear_controls)
+
+
+def _exp(planner: Planner, argument: Argument, functional: Exp, fit: str) -> Quantity:
+    trace, linear = planner.trace, argument.linear_map(fit)
+
+    def values(index: np.ndarray) -> np.ndarray:
+        return np.exp(argument.values(index))
+
+    if linear is None:
+        return _without_solution(planner, argument, argument.size, values)
+
+    def controls(index: np.ndarray) -> list[Controls]:
+        x = linear.coordinates(index)
+        return _groups(trace, exp_controls(x, 1.0, functional.truncation, trace.method), x)
+
+    return Quantity(argument.size, values, controls)
+
+
+def _tail(planner: Planner, argument: Argument, functional: TailProbability, fit: str) -> Quantity:
+    trace = planner.trace
+    try:
+        thresholds = np.broadcast_to(functional.threshold, argument.template.shape).ravel()
+    except ValueError:
+        raise ValueError(
+            f"The threshold has shape {np.shape(functional.threshold)}. Give one number, or an "
+            f"array of shape {argument.template.shape}."
+        ) from None
+    above = argument.draws > thresholds
+    rare = np.minimum(above.sum(axis=(0, 1)), (~above).sum(axis=(0, 1))) < _MIN_TAIL_DRAWS
+    if rare.any():
+        trace.note(
+            f"For {rare.sum()} of {rare.size} elements, fewer than {_MIN_TAIL_DRAWS} draws lie on "
+            "one side of the threshold, so mcse_cv understates their error. Sample more draws.",
+            warn=True,
+        )
+    values = partial(pick, above)
+
+    source = argument.source()
+    transformed = source is not None and source[1] != "identity" and trace.is_paired(source[0])
+    if source is not None and transformed:
+        position = trace.position(source[0])
+        assert position is not None
+        linear = LinearMap.of_variables(trace, [source[0]], position, None, 1.0, fit)
+        thresholds = _sampler_thresholds(argument.draws, position, thresholds)
+    elif (found := argument.linear_map(fit)) is not None:
+        linear = found
+    else:
+        return _without_solution(planner, argument, argument.size, values)
+
+    def controls(index: np.ndarray) -> list[Controls]:
+        x, cut = linear.coordinates(index), thresholds[index, None, None]
+        return _groups(trace, tail_controls(x, cut, functional.truncation, trace.method), x)
+
+    return Quantity(argument.size, values, controls)
+
+
+def _sampler_thresholds(draws: np.ndarray, position: np.ndarray, cuts: np.ndarray) -> np.ndarray:
+    """Carry thresholds through a monotone transform, which the draws themselves tabulate."""
+    carried = np.empty(len(cuts))
+    for element, cut in enumerate(cuts):
+        own, order = np.unique(draws[..., element], return_index=True)
+        carried[element] = np.interp(cut, own, position[..., element].ravel()[order])
+    return carried
+
+
+def _products(
+    planner: Planner, argument: Argument, functional: SecondMoment | Covariance, fit: str
+) -> xr.Dataset:
+    trace, size, template = planner.trace, argument.size, argument.template
+    centre = np.zeros((size, 1, 1))
+    if isinstance(functional, Covariance):
+        centre[:, 0, 0] = reduce_variance(trace, _mean(planner, argument))["mean_cv"]
+    rows, columns = (np.arange(size),) * 2 if functional.elementwise else np.triu_indices(size)
+
+    def values(index: np.ndarray) -> np.ndarray:
+        i, j = rows[index], columns[index]
+        return (argument.values(i) - centre[i]) * (argument.values(j) - centre[j])
+
+    def controls(linear: LinearMap, index: np.ndarray) -> list[Controls]:
+        i, j = rows[index], columns[index]
+        x = linear.coordinates(i)
+        y = x if len(rows) == size else linear.coordinates(j)
+        solved = product_controls(
+            x, y, (centre[i], centre[j]), linear.cross_variance(i, j), trace.method
+        )
+        return _groups(trace, solved, *([x] if x is y else [x, y]))
+
+    linear = argument.linear_map(fit)
+    if linear is None:
+        quantity = _without_solution(planner, argument, len(rows), values)
+    else:
+        quantity = Quantity(len(rows), values, partial(controls, linear))
+    flat = reduce_variance(trace, quantity)
+    if not functional.elementwise:
+        place = np.empty((size, size), dtype=int)
+        place[rows, columns] = place[columns, rows] = np.arange(len(rows))
+        flat = flat.isel(element=place.ravel())
+        twin = template.reset_coords(drop=True).rename({d: f"{d}_bis" for d in template.dims})
+        template = xr.broadcast(template, twin)[0]
+    return shaped_like(flat, template, trace)

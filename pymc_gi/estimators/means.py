@@ -1,0 +1,180 @@
+"""Choose the control variates for the mean of each variable, and `estimate`."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import product
+from typing import Any
+
+import arviz as az
+import numpy as np
+import xarray as xr
+
+from pymc_gi.estimators import from_model
+from pymc_gi.estimators.functionals import DEFAULT_TRUNCATION
+from pymc_gi.estimators.jacobians import Regression, elementwise_match, projected_controls
+from pymc_gi.estimators.proposals import Controls, pick
+from pymc_gi.estimators.reduction import MIN_STATES, Quantity, reduce_variance, shaped_like
+from pymc_gi.estimators.solutions import exp_controls, polynomial_controls
+from pymc_gi.estimators.trace import SAMPLE_DIMS, Sampled, Trace
+
+# Below this many draws per sampled element, the model's Jacobian beats a regression's.
+_DRAWS_PER_REGRESSOR = 10
+
+
+def estimate(
+    idata: Any,
+    var_names: str | Sequence[str] | None = None,
+    *,
+    model: Any = None,
+    method: str = "auto",
+) -> xr.DataTree:
+    """Variance-reduced posterior means, as labelled arrays.
+
+    Parameters
+    ----------
+    idata
+        The result of `pm.sample` with one or more steps of this package.
+    var_names
+        The variables to estimate, as in ArviZ. By default, all of the posterior.
+    model
+        Optional. It adds precision for interval transforms, and for Deterministics of more
+        elements than there are draws. A model context is not used.
+    method
+        "auto" uses every control variate that is valid and helps. "poisson" is the paper's
+        estimator: H₁ and H₂, with the paper's coefficients.
+
+    Returns
+    -------
+    DataTree
+        One node for each variable, with its dims and coords, holding `mean` and `mcse_mean`
+        (plain), `mean_cv`, `mcse_cv`, `variance_reduction`, `estimator`, and `coefficients`
+        along the dimension `control_variate`.
+    """
+    trace = Trace(idata, model, method)
+    results = estimate_variables(trace, select_names(trace, var_names))
+    tree = xr.DataTree.from_dict(results)
+    tree.attrs = {"method": method, "notes": "\n".join(trace.notes)}
+    return tree
+
+
+def select_names(
+    trace: Trace, var_names: str | Sequence[str] | None, filter_vars: str | None = None
+) -> list[str]:
+    """Select variables by ArviZ's rules ("~name" excludes one)."""
+    if var_names is not None and not isinstance(var_names, str):
+        var_names = list(var_names)
+    selected = az.extract(
+        trace.posterior,
+        var_names=var_names,
+        filter_vars=filter_vars,
+        combined=False,
+        keep_dataset=True,
+    )
+    return [str(name) for name in selected.data_vars]
+
+
+def estimate_variables(trace: Trace, names: Sequence[str]) -> dict[str, xr.Dataset]:
+    planner = Planner(trace)
+    flat = {name: reduce_variance(trace, planner.variable(name)) for name in names}
+    return {name: shaped_like(flat[name], one_draw(trace.variable(name)), trace) for name in names}
+
+
+def one_draw(draws: xr.DataArray) -> xr.DataArray:
+    return draws.isel(dict.fromkeys(SAMPLE_DIMS, 0), drop=True)
+
+
+def element_labels(trace: Trace, name: str) -> list[str]:
+    """Labels such as `beta[age]`, in the order of the flattened variable."""
+    draw = one_draw(trace.variable(name))
+    places = product(*(map(str, draw[dim].values) for dim in draw.dims))
+    return [f"{name}[{', '.join(place)}]" if place else name for place in places]
+
+
+class Planner:
+    """Finds the control variates that apply to a quantity."""
+
+    def __init__(self, trace: Trace) -> None:
+        self.trace = trace
+        self.regression = Regression(trace)
+
+    def variable(self, name: str) -> Quantity:
+        """A variable of the posterior."""
+        trace = self.trace
+        draws = trace.draws(name)
+        size, values = draws.shape[2], partial(pick, draws)
+        if draws.dtype.kind != "f":
+            return Quantity(size, values, "discrete")
+        source = trace.source(name)
+        if source is not None:
+            return Quantity(size, values, partial(self.elementwise_controls, *source))
+        if trace.model is not None and from_model.has_other_step(trace.model, name, trace.sampled):
+            return Quantity(size, values, "other step")
+        return self.derived(size, values, name)
+
+    def elementwise_controls(
+        self, sampled: Sampled, kind: str, index: np.ndarray
+    ) -> list[Controls]:
+        """For a function of each element of `sampled`: "identity", exp for "log", or any other."""
+        trace, method = self.trace, self.trace.method
+        if (method == "poisson" and kind != "log") or not trace.is_paired(sampled):
+            linear = trace.element_proposals(sampled, index).linear_controls(method)
+            return [linear, trace.shared_controls]
+        coordinates = trace.coordinates(sampled, index)
+        if kind == "log":
+            curved = exp_controls(coordinates, 1.0, DEFAULT_TRUNCATION, method)
+            if method == "poisson":
+                return [curved]
+        else:
+            curved = polynomial_controls(coordinates)
+        return [coordinates.proposals.linear_controls(method), curved, trace.shared_controls]
+
+    def derived(
+        self, size: int, values: Callable[[np.ndarray], np.ndarray], name: str | None = None
+    ) -> Quantity:
+        """Any function of the draws; `name` if it is a variable of the model."""
+        trace = self.trace
+        if size == 0 or trace.n_states < MIN_STATES:
+            return Quantity(size, values, "too few draws")
+        with np.errstate(all="ignore"):
+            match, share = elementwise_match(trace, size, values)
+        match = match if share > 0.5 else None
+        along_jacobian = self._jacobian_controls(values, name)
+
+        if along_jacobian is None or (match is not None and share > 0.95 and self._is_large()):
+            if match is not None:
+                return Quantity(size, values, partial(self.elementwise_controls, match, "other"))
+            trace.note(
+                f"{name or 'The function'} has plain means: there are too few draws to learn how "
+                f"it depends on {self.regression.size} sampled elements. Sample more draws"
+                + (
+                    ", or pass model= if it is a Deterministic."
+                    if name and not trace.model
+                    else "."
+                )
+            )
+            return Quantity(size, values, "no Jacobian")
+
+        def controls(index: np.ndarray) -> list[Controls]:
+            groups = [along_jacobian(index)]
+            if match is not None and trace.method == "auto":
+                own = self.elementwise_controls(match, "other", index)[:-1]
+                groups += [{f"{key} of {match.name}": g[key] for key in g} for g in own]
+            return [*groups, trace.shared_controls]
+
+        return Quantity(size, values, controls)
+
+    def _is_large(self) -> bool:
+        return self.trace.n_states < _DRAWS_PER_REGRESSOR * self.regression.size
+
+    def _jacobian_controls(
+        self, values: Callable[[np.ndarray], np.ndarray], name: str | None
+    ) -> Callable[[np.ndarray], Controls] | None:
+        trace = self.trace
+        if trace.model is not None and name is not None and self._is_large():
+            positions = {key: trace.position(sampled) for key, sampled in trace.sampled.items()}
+            jacobian = from_model.jacobian(trace.model, trace.posterior, name, positions)
+            if jacobian is not None:
+                return lambda index: projected_controls(trace, [jacobian[index]])
+        if self.regression.is_possible:
+            return lambda index: self.regression.controls(values(index))
+        return None

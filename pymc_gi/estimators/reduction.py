@@ -1,0 +1,135 @@
+"""Turn series and their control variates into estimates with errors, a few elements at a time."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from pymc_gi.estimators.coefficients import N_FOLDS, Fit, fit_asymptotic, fit_stationary
+from pymc_gi.estimators.mcse import autocorrelation_time, mcse
+from pymc_gi.estimators.proposals import Controls, chunks, spread
+from pymc_gi.estimators.trace import Trace
+from pymc_gi.estimators.validity import finite_or_zero
+
+STATISTICS = ("mean", "mcse_mean", "mean_cv", "mcse_cv", "variance_reduction")
+# With fewer distinct draws a fit can pass through them all, and claim to have no error.
+MIN_STATES = 30
+_MIN_DRAWS = 2 * N_FOLDS
+_BATCHES_PER_COEFFICIENT = 10
+_MIN_BATCHES = 150
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """Something to average. Both functions take the indices of some of its elements."""
+
+    size: int
+    values: Callable[[np.ndarray], np.ndarray]
+    controls: Callable[[np.ndarray], list[Controls]] | str
+    """Groups of control variates, the most promising first; or the reason why there are none."""
+
+
+class Reducer:
+    """Fits one quantity."""
+
+    def __init__(self, trace: Trace, quantity: Quantity) -> None:
+        self.trace, self.quantity = trace, quantity
+        self.controls = quantity.controls
+        if callable(self.controls) and (trace.n_states < MIN_STATES or trace.n_draws < _MIN_DRAWS):
+            self.controls = "too few draws"
+        self.batch = self._batch_length() if callable(self.controls) and quantity.size else 1
+
+    def _batch_length(self) -> int:
+        """About the autocorrelation time, as far as that leaves enough batches to fit on."""
+        values = finite_or_zero(self.quantity.values(spread(self.quantity.size, 16)))
+        wanted = round(1.5 * float(np.median(autocorrelation_time(values))))
+        longest = min(self.trace.n_draws // _MIN_DRAWS, values[0].size // _MIN_BATCHES)
+        return max(1, min(wanted, longest))
+
+    @np.errstate(all="ignore")
+    def fit(self, index: np.ndarray) -> tuple[np.ndarray, Fit, list[str]]:
+        """The plain and variance-reduced series of some elements, and the controls' names."""
+        values = self.quantity.values(index)
+        if not callable(self.controls):
+            return values, Fit(values, np.zeros((len(index), 0))), []
+        n_batches = min(self.trace.n_states, values[0].size // self.batch)
+        named: Controls = {}
+        sizes: list[int] = []
+        for group in filter(None, self.controls(index)):
+            if not sizes or (len(named) + len(group)) * _BATCHES_PER_COEFFICIENT <= n_batches:
+                named |= group
+                sizes.append(len(named))
+        controls = np.stack([np.broadcast_to(series, values.shape) for series in named.values()], 1)
+        controls = finite_or_zero(controls)
+        centre = values.mean(axis=(1, 2), keepdims=True)
+        centred = finite_or_zero(values - centre)
+        if self.trace.method == "poisson":
+            fit = fit_stationary(centred, controls)
+        else:
+            fit = fit_asymptotic(centred, controls, sizes, self.batch)
+        return values, Fit(fit.series + centre, fit.coefficients), list(named)
+
+    def _chunk(self, index: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        values, fit, names = self.fit(index)
+        mean, error = values.mean(axis=(1, 2)), mcse(values)
+        mean_cv, error_cv = fit.series.mean(axis=(1, 2)), mcse(fit.series) if names else error
+        used = fit.coefficients.any(axis=1)
+        if self.trace.method == "auto":
+            used &= error_cv < error
+        lowest, highest = values.min(axis=(1, 2)), values.max(axis=(1, 2))
+        used &= lowest < highest
+        mean_cv = np.where((lowest >= 0) & (highest <= 1), mean_cv.clip(0, 1), mean_cv)
+        statistics = (
+            mean,
+            error,
+            np.where(used, mean_cv, mean),
+            np.where(used, error_cv, error),
+            np.where(used, (error / error_cv) ** 2, 1.0),
+        )
+        coefficients = np.where(used, fit.coefficients.T, 0.0)
+        return np.stack(statistics), dict(zip(names, coefficients, strict=True))
+
+    def dataset(self) -> xr.Dataset:
+        """The results, along a flat dimension `element`."""
+        size = self.quantity.size
+        statistics = np.empty((len(STATISTICS), size))
+        coefficients: dict[str, np.ndarray] = {}
+        for index in chunks(size, self.trace.n_chains * self.trace.n_draws):
+            statistics[:, index], fitted = self._chunk(index)
+            for name, values in fitted.items():
+                if values.any():
+                    coefficients.setdefault(name, np.zeros(size))[index] = values
+
+        reason = "no gain" if callable(self.controls) else self.controls
+        estimator = np.full(size, f"plain: {reason}", dtype=object)
+        for name in sorted(coefficients, key=lambda name: name.startswith("score")):
+            estimator[coefficients[name] != 0] = "score" if name.startswith("score") else "poisson"
+        variables = dict(zip(STATISTICS, statistics, strict=True), estimator=estimator.astype(str))
+        result = xr.Dataset({name: ("element", values) for name, values in variables.items()})
+        result["coefficients"] = xr.DataArray(
+            np.reshape(list(coefficients.values()), (len(coefficients), size)).T,
+            dims=("element", "control_variate"),
+            coords={"control_variate": np.array(list(coefficients), dtype=str)},
+        )
+        return result
+
+
+def reduce_variance(trace: Trace, quantity: Quantity) -> xr.Dataset:
+    # Control variates that overflow are found and left out, so NumPy need not report them.
+    with np.errstate(all="ignore"):
+        return Reducer(trace, quantity).dataset()
+
+
+def shaped_like(flat: xr.Dataset, template: xr.DataArray, trace: Trace) -> xr.Dataset:
+    """Give flat results the dims and coords of one draw, and the trace's notes."""
+    variables = {
+        name: (
+            (*template.dims, *array.dims[1:]),
+            array.data.reshape(template.shape + array.shape[1:]),
+        )
+        for name, array in flat.data_vars.items()
+    }
+    coords = {**template.coords, "control_variate": flat["control_variate"]}
+    attrs = {"method": trace.method, "notes": "\n".join(trace.notes)}
+    return xr.Dataset(variables, coords, attrs)

@@ -1,0 +1,115 @@
+"""ArviZ's summary table with variance-reduced means."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_gi.compat import SUMMARY_DIM
+from pymc_gi.estimators.means import estimate_variables, select_names
+from pymc_gi.estimators.trace import SAMPLE_DIMS, Trace
+
+_COLUMNS = ["mean_cv", "mcse_cv", "variance_reduction"]
+_ERROR_OF = {"mean": "mcse_mean", "sd": "mcse_sd", "median": "mcse_median", "mean_cv": "mcse_cv"}
+
+
+def summary(
+    idata: Any,
+    var_names: str | Sequence[str] | None = None,
+    *,
+    model: Any = None,
+    method: str = "auto",
+    **arviz_kwargs: Any,
+) -> pd.DataFrame | xr.Dataset:
+    """`arviz.summary`, with the columns `mean_cv`, `mcse_cv`, `variance_reduction`, `estimator`.
+
+    `estimator` is "score" or "poisson" for a variance-reduced mean, and "plain: <reason>" where
+    `mean_cv` is the plain mean. The table holds unrounded numbers unless `round_to` is given, and
+    prints each mean to the precision of its error. The arguments are those of `estimate`; all
+    others go to `arviz.summary`.
+    """
+    if arviz_kwargs.pop("group", None) not in (None, "posterior"):
+        raise ValueError("Only the posterior has control variates. Use arviz.summary for others.")
+    coords = dict(arviz_kwargs.pop("coords", None) or {})
+    samples = {dim: coords.pop(dim) for dim in SAMPLE_DIMS if dim in coords}
+    trace = Trace(idata, model, method, samples)
+    names = select_names(trace, var_names, arviz_kwargs.pop("filter_vars", None))
+    # An empty variable has no rows, and ArviZ fails on it.
+    names = [name for name in names if trace.posterior[name].size]
+    posterior = trace.posterior[names].sel(coords)
+    round_to = arviz_kwargs.pop("round_to", None)
+    rounds = round_to not in (None, "auto", "none", "None")
+    table = az.summary(posterior, round_to=round_to if rounds else "none", **arviz_kwargs)
+
+    results = {}
+    for name, result in estimate_variables(trace, names).items():
+        result = result.sel({dim: labels for dim, labels in coords.items() if dim in result.dims})
+        results[name] = result
+        if isinstance(round_to, int):
+            results[name] = result.assign(result[_COLUMNS].round(round_to))
+
+    layout = arviz_kwargs.get("fmt", "wide").lower()
+    if layout == "wide":
+        for column in [*_COLUMNS, "estimator"]:
+            table[column] = np.concatenate([r[column].to_numpy().ravel() for r in results.values()])
+        table = pd.DataFrame(table) if rounds else SummaryTable(table)
+    else:
+        added = xr.Dataset({k: r[_COLUMNS].to_dataarray(SUMMARY_DIM) for k, r in results.items()})
+        if layout == "xarray":
+            table = xr.concat([table, added.reset_coords(drop=True)], SUMMARY_DIM)
+        else:
+            rows = added.to_dataframe().reset_index().set_index(SUMMARY_DIM).rename_axis(None)
+            table = pd.concat([table, rows[table.columns]])
+    table.attrs["notes"] = "\n".join(trace.notes)
+    return table
+
+
+class SummaryTable(pd.DataFrame):
+    """A DataFrame that shows each estimate to the precision of its Monte Carlo error."""
+
+    @property
+    def _constructor(self) -> type["SummaryTable"]:
+        return SummaryTable
+
+    def _shown(self) -> pd.DataFrame:
+        plain = pd.DataFrame(self)
+        if not plain.columns.is_unique:
+            return plain
+        shown = plain.copy()
+        for column in plain.select_dtypes(float):
+            errors = plain.get(_ERROR_OF.get(column), np.full(len(plain), np.nan))
+            pairs = zip(plain[column], errors, strict=True)
+            shown[column] = [_format(str(column), value, error) for value, error in pairs]
+        return shown
+
+    def __repr__(self) -> str:
+        # Otherwise a narrow terminal hides the very columns that this table adds.
+        with pd.option_context("display.max_columns", None):
+            return "\n".join(filter(None, [repr(self._shown()), self.attrs.get("notes")]))
+
+    def _repr_html_(self) -> str | None:
+        return self._shown()._repr_html_()
+
+    def to_string(self, *args: Any, **kwargs: Any) -> Any:
+        has_format = "float_format" in kwargs or "formatters" in kwargs
+        return (pd.DataFrame(self) if has_format else self._shown()).to_string(*args, **kwargs)
+
+
+def _format(column: str, value: float, error: float) -> str:
+    if not np.isfinite(value) or value == 0:
+        return f"{value:g}"
+    if column == "r_hat":
+        return f"{value:.2f}"
+    if column.startswith("ess") or (column == "variance_reduction" and 100 <= value < 1e6):
+        return f"{value:.0f}"
+    if column.startswith("mcse") or column == "variance_reduction":
+        return f"{value:.{2 if column.startswith('mcse') else 3}g}"
+    if error >= 0:
+        # Down to the second digit of the error, within what float64 sums can be trusted for.
+        last = int(np.floor(np.log10(max(error, 1e-10 * abs(value))))) - 1
+        digits = max(1, int(np.floor(np.log10(abs(value)))) - last + 1)
+        return f"{value:.{-last}f}" if -12 <= last <= 0 else f"{value:.{digits}g}"
+    return f"{value:.6g}" if column == "mean_cv" else f"{value:.4g}"

@@ -1,0 +1,214 @@
+"""A trace as the estimators see it: draws lined up with the proposals that left them."""
+
+import inspect
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.special import logit
+
+from pymc_gi.compat import get_group
+from pymc_gi.estimators import from_model
+from pymc_gi.estimators.proposals import Controls, Proposals, pick, spread
+from pymc_gi.estimators.solutions import Coordinates
+from pymc_gi.estimators.validity import EstimatorWarning, proposals_start_from, score_objection
+from pymc_gi.record import StepRecord, read_steps
+
+METHODS = ("auto", "poisson")
+SAMPLE_DIMS = ("chain", "draw")
+# Transforms that act on each element alone, with the forward map where the name determines it.
+_ELEMENTWISE: dict[str, Callable[[np.ndarray], np.ndarray] | None] = {
+    "log": np.log,
+    "logodds": logit,
+    "interval": None,
+    "log_exp_m1": None,
+}
+# Small variables (hyperparameters, a few coefficients) serve as regressors for all others.
+_MAX_SHARED_CONTROLS = 24
+
+
+@dataclass(frozen=True, eq=False)
+class Sampled:
+    """A variable in the coordinates in which a step moved it."""
+
+    name: str
+    record: StepRecord
+    elements: range
+
+
+class Trace:
+    """The posterior, the records of our steps, and what is known to be valid about them."""
+
+    def __init__(self, idata: Any, model: Any, method: str, samples: dict | None = None) -> None:
+        if method not in METHODS:
+            raise ValueError(f"method must be 'auto' or 'poisson', not {method!r}.")
+        self.method, self.model = method, model
+        self.posterior, sample_stats = _aligned_groups(idata, samples or {})
+        self.n_chains, self.n_draws = (self.posterior.sizes[dim] for dim in SAMPLE_DIMS)
+        self.records = read_steps(sample_stats)
+        self.sampled = {
+            name: Sampled(name, record, elements)
+            for record in self.records
+            for name, elements in record.elements.items()
+        }
+        if model is not None:
+            from_model.check_model(model, list(self.sampled))
+        self.notes: list[str] = []
+        self._positions: dict[str, np.ndarray | None] = {}
+        self._paired: dict[str, bool] = {}
+        self._score_is_valid = {record: self._check_score(record) for record in self.records}
+
+    def note(self, message: str, warn: bool = False) -> None:
+        """Keep a message with the result."""
+        if message not in self.notes:
+            self.notes.append(message)
+            if warn:
+                warnings.warn(message, EstimatorWarning, stacklevel=_first_outside_frame())
+
+    def _check_score(self, record: StepRecord) -> bool:
+        if self.method == "poisson":
+            return False
+        with np.errstate(all="ignore"):
+            objection = score_objection(record)
+        if objection is not None and objection[1]:
+            self.note(
+                f"The score control variate is not used for {', '.join(record.elements)}: "
+                f"{objection[0]}. The estimates use H1 and H2, which hold on any target.",
+                warn=True,
+            )
+        return objection is None
+
+    def variable(self, name: str) -> xr.DataArray:
+        if name not in self.posterior.data_vars:
+            raise KeyError(
+                f"{name!r} is not in the posterior, which holds {list(self.posterior.data_vars)}."
+            )
+        return self.posterior[name].transpose(*SAMPLE_DIMS, ...)
+
+    def draws(self, name: str) -> np.ndarray:
+        """A variable of the posterior, with shape (chain, draw, element)."""
+        return self.variable(name).to_numpy().reshape(self.n_chains, self.n_draws, -1)
+
+    @cached_property
+    def n_states(self) -> int:
+        """The number of distinct draws, which limits how much can be fitted."""
+        counts = []
+        for record in self.records:
+            drift = record.drift[..., spread(record.drift.shape[2], 16)]
+            counts.append(int(np.any(drift[:, 1:] != drift[:, :-1], axis=2).sum()) + self.n_chains)
+        return max(counts)
+
+    def source(self, name: str) -> tuple[Sampled, str] | None:
+        """The sampled variable that gives `name` element by element, and the transform."""
+        candidates = {name: "identity"} | {f"{name}_{kind}__": kind for kind in _ELEMENTWISE}
+        for value_name, kind in candidates.items():
+            sampled = self.sampled.get(value_name)
+            if sampled is not None and len(sampled.elements) == self.draws(name).shape[2]:
+                return sampled, kind
+        return None
+
+    def position(self, sampled: Sampled) -> np.ndarray | None:
+        """The draws in the sampler's coordinates, if the trace or the model gives them."""
+        if sampled.name not in self._positions:
+            draws = self._find_position(sampled.name)
+            fits = draws is not None and draws.shape[2] == len(sampled.elements)
+            self._positions[sampled.name] = draws if fits and np.isfinite(draws).all() else None
+        return self._positions[sampled.name]
+
+    def _find_position(self, name: str) -> np.ndarray | None:
+        if name in self.posterior.data_vars:
+            return self.draws(name)
+        for kind, forward in _ELEMENTWISE.items():
+            constrained = name.removesuffix(f"_{kind}__")
+            if forward is not None and constrained in self.posterior.data_vars:
+                with np.errstate(all="ignore"):
+                    return forward(self.draws(constrained).astype(float))
+        if self.model is not None:
+            return from_model.unconstrained_draws(self.model, self.posterior, name)
+        return None
+
+    def is_paired(self, sampled: Sampled) -> bool:
+        """Whether control variates that are not linear in the proposal are valid."""
+        if sampled.name not in self._paired:
+            position = self.position(sampled)
+            paired = position is not None and bool(sampled.record.paired.all())
+            if position is not None and paired:
+                paired = proposals_start_from(sampled.record, sampled.elements, position)
+                if not paired:
+                    self.note(
+                        f"The draws of {sampled.name} do not match the recorded proposals: they "
+                        "were changed after sampling, or the chains have not converged. Only "
+                        "linear control variates are used for it."
+                    )
+            self._paired[sampled.name] = paired
+        return self._paired[sampled.name]
+
+    def proposals(self, record: StepRecord, view: Callable[[np.ndarray], np.ndarray]) -> Proposals:
+        return Proposals(record, self._score_is_valid[record], view)
+
+    def element_proposals(self, sampled: Sampled, index: np.ndarray) -> Proposals:
+        return self.proposals(sampled.record, partial(pick, index=index + sampled.elements.start))
+
+    def coordinates(self, sampled: Sampled, index: np.ndarray) -> Coordinates:
+        """Elements of a variable for which `is_paired` holds."""
+        position, proposals = self.position(sampled), self.element_proposals(sampled, index)
+        assert position is not None
+        variance = proposals.view(sampled.record.variance)
+        known = variance if np.isfinite(variance).all() else None
+        return Coordinates(proposals, pick(position, index), known)
+
+    @cached_property
+    def shared_controls(self) -> Controls:
+        """The best single control variate of each element of the smallest variables."""
+        shared: Controls = {}
+        for sampled in sorted(self.sampled.values(), key=lambda sampled: len(sampled.elements)):
+            size = len(sampled.elements)
+            if self.method == "poisson" or len(shared) + size > _MAX_SHARED_CONTROLS:
+                break
+            controls = self.element_proposals(sampled, np.arange(size)).linear_controls("auto")
+            kind = "average" if "average" in controls else "H1-H2"
+            best = controls["average"] if kind == "average" else controls["H1"] - controls["H2"]
+            shared |= {f"{kind} of {sampled.name}[{i}]": best[i : i + 1] for i in range(size)}
+        return shared
+
+
+def _aligned_groups(idata: Any, samples: dict) -> tuple[xr.Dataset, xr.Dataset]:
+    """The posterior and the stats of the same chains and draws."""
+    groups = []
+    for name in ("posterior", "sample_stats"):
+        group = get_group(idata, name)
+        if group is None:
+            raise ValueError(f"This trace has no {name} group. Pass the whole result of pm.sample.")
+        group = group.sel(samples)
+        if "draw" not in group.dims:
+            raise ValueError(
+                f"The {name} group has no draw dimension. Pass the trace with its chain and draw "
+                "dimensions, not stacked or reduced."
+            )
+        groups.append(group if "chain" in group.dims else group.expand_dims("chain"))
+    posterior, sample_stats = groups
+    for dim in SAMPLE_DIMS:
+        wanted, present = posterior.get_index(dim), sample_stats.get_index(dim)
+        if wanted.empty:
+            raise ValueError(f"The posterior has no {dim}s. Check the slice, or sample for longer.")
+        if not wanted.equals(present):
+            if not (present.is_unique and wanted.isin(present).all()):
+                raise ValueError(
+                    f"The posterior has {dim}s that cannot be matched in sample_stats. Slice and "
+                    "join the two groups together."
+                )
+            sample_stats = sample_stats.isel({dim: present.get_indexer(wanted)})
+    return posterior, sample_stats
+
+
+def _first_outside_frame() -> int:
+    """The stack level of the user's call, counted from this function's caller."""
+    frame, level = inspect.currentframe(), 0
+    while frame is not None and Path(frame.f_code.co_filename).parent == Path(__file__).parent:
+        frame, level = frame.f_back, level + 1
+    return level
