@@ -13,6 +13,8 @@ JITTER = 1e-8
 REGRESSION_NOISE_VARIANCE = 0.01
 COX_VARIANCE = 1.91
 COX_OFFSET = np.log(126) - COX_VARIANCE / 2 - np.log(64 * 64)
+_FUNNEL_SCALE = 1.5
+_STUDENT_T_FREEDOM = 5
 _COX_LENGTH_SCALES = {"cox-long": 63 * 64 / 33, "cox-short": 64 / 33}
 # The squared length scale and the variance in the paper's replication code.
 _CLASSIFICATION_KERNELS = {
@@ -101,6 +103,13 @@ def reference(name: str) -> dict[str, dict[str, np.ndarray]]:
     }
 
 
+def hard_target_variances(name: str) -> np.ndarray:
+    """The exact variances of one of HARD. Their means are zero."""
+    if name == "funnel":
+        return np.r_[_FUNNEL_SCALE**2, np.full(9, np.exp(_FUNNEL_SCALE**2 / 2))]
+    return np.full(100, _STUDENT_T_FREEDOM / (_STUDENT_T_FREEDOM - 2))
+
+
 def reported_variables(name: str) -> list[str]:
     """The variables that samplers are judged on, the same in both parametrisations."""
     if name in POSTERIORDB:
@@ -126,10 +135,10 @@ def build(name: str, centered: bool = False) -> pm.Model:
         elif name in FIXED_FIELDS or name.startswith("synthetic-"):
             _add_fixed_field(fixed_field(name), centered)
         elif name == "funnel":
-            log_variance = pm.Normal("log_variance", 0, 1.5)
+            log_variance = pm.Normal("log_variance", 0, _FUNNEL_SCALE)
             pm.Normal("x", 0, pt.exp(log_variance / 2), shape=9)
         elif name == "student-t":
-            pm.StudentT("x", nu=3, shape=100)
+            pm.StudentT("x", nu=_STUDENT_T_FREEDOM, shape=100)
         else:
             known = ", ".join(LOGISTIC + POSTERIORDB + FIXED_FIELDS + LEARNED + HARD)
             raise ValueError(f"There is no model {name!r}. Choose from {known}, synthetic-<d>.")

@@ -6,6 +6,7 @@ from pymc_gi.estimators.means import estimate
 from pymc_gi.estimators.plots import plot_running_mean, plot_tuning, plot_variance_reduction
 from pymc_gi.estimators.summary import summary
 from pymc_gi.estimators.validity import EstimatorWarning
+from pymc_gi.scaling import optimal_scaling
 
 __all__ = [
     "Covariance",
@@ -16,6 +17,7 @@ __all__ = [
     "TailProbability",
     "estimate",
     "expectation",
+    "optimal_scaling",
     "plot_running_mean",
     "plot_tuning",
     "plot_variance_reduction",

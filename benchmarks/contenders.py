@@ -1,0 +1,149 @@
+"""Timed runs of this package and its peers: one chain each, with default settings."""
+
+import logging
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from logging.handlers import BufferingHandler
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+import pymc_gi as gi
+from benchmarks import models
+from benchmarks.clock import clock
+from benchmarks.comparison import GRADIENT_TIMER, NUTPIE_MODES, reference_moments
+from benchmarks.our_steps import QUIET, default_step
+from benchmarks.runs import Estimate, Run, average, flatten, summarise
+from benchmarks.score_control import correct_field, regress_on_scores
+from benchmarks.suite import Job, Result
+
+
+@contextmanager
+def _collect_warnings() -> Iterator[list[str]]:
+    """What a user would be warned of, through `warnings` or the log."""
+    messages: list[str] = []
+    handler = BufferingHandler(capacity=10**6)
+    handler.setLevel(logging.WARNING)
+    logging.getLogger().addHandler(handler)
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            yield messages
+    finally:
+        logging.getLogger().removeHandler(handler)
+    texts = [str(item.message) for item in caught] + [item.getMessage() for item in handler.buffer]
+    # The start is enough to recognise a warning, and the rest may hold local paths.
+    messages += [text.strip().partition("\n")[0][:80] for text in texts]
+
+
+def _divergences(trace: Any) -> list[str]:
+    return ["divergences"] if trace.sample_stats["diverging"].any() else []
+
+
+def _our_estimate(trace: Any, model: pm.Model, names: list[str]) -> Estimate:
+    with clock() as timer:
+        estimate = gi.estimate(trace, names, model=model)
+    mean, mcse = (
+        np.hstack([estimate[name][statistic].to_numpy().ravel() for name in names])
+        for statistic in ("mean_cv", "mcse_cv")
+    )
+    return Estimate(mean, mcse, timer.seconds)
+
+
+def _through_pymc(name: str, sampler: str, settings: dict[str, Any]) -> Iterator[Run]:
+    names = models.reported_variables(name)
+    lengths = {key: settings[key] for key in ("tune", "draws") if key in settings}
+    for seed in range(settings["repeats"]):
+        # Built anew, so that no run inherits a factorisation from the one before.
+        model = models.build(name, settings.get("centered", False))
+        with _collect_warnings() as warned:
+            with model, clock() as timer:
+                how = {"step": default_step(name)} if sampler == "gi" else {"nuts_sampler": "pymc"}
+                trace = pm.sample(chains=1, random_seed=seed, **how, **lengths, **QUIET)
+            reduced = _our_estimate(trace, model, names) if sampler == "gi" else None
+        costs = {"seconds": timer.seconds, "compile_seconds": timer.compile_seconds}
+        if sampler == "gi":
+            costs["steps_per_draw"] = float(trace.sample_stats["gi_n_steps"].mean())
+        else:
+            warned += _divergences(trace)
+        yield Run(flatten(trace.posterior, names), costs, reduced, warned)
+
+
+def _compile_nutpie(name: str, settings: dict[str, Any]) -> tuple[Any, float]:
+    import nutpie
+
+    model = models.build(name, settings.get("centered", False))
+    started = time.perf_counter()
+    compiled = nutpie.compile_pymc_model(model)
+    return compiled, time.perf_counter() - started
+
+
+def _nutpie(name: str, sampler: str, settings: dict[str, Any]) -> Iterator[Run]:
+    import nutpie
+
+    compiled, compile_seconds = _compile_nutpie(name, settings)
+    options = {
+        "chains": 1,
+        "adaptation": sampler.removeprefix("nutpie-").replace("-", "_"),
+        "progress_bar": False,
+        "save_warmup": False,
+    }
+    # The first call in a process also imports modules.
+    nutpie.sample(compiled, tune=5, draws=5, maxdepth=2, seed=1, **options)
+    options |= {key: settings[key] for key in ("tune", "draws") if key in settings}
+    field = models.fixed_field(name) if name in models.FIXED_FIELDS else None
+    covariance = field.covariance() if field else None
+    for seed in range(1, settings["repeats"] + 1):
+        started = time.perf_counter()
+        trace = nutpie.sample(compiled, seed=seed, **options)
+        costs = {"seconds": time.perf_counter() - started, "compile_seconds": compile_seconds}
+        draws = flatten(trace.posterior, models.reported_variables(name))
+        if field:
+            started = time.perf_counter()
+            corrected = correct_field(draws, field, covariance)
+        else:
+            # The same chain again, so that the timed one does not pay for storing gradients.
+            stored = nutpie.sample(compiled, seed=seed, store_gradient=True, **options)
+            same_draws = flatten(stored.posterior, models.reported_variables(name))
+            started = time.perf_counter()
+            corrected = regress_on_scores(same_draws, flatten(stored.sample_stats, ["gradient"]))
+        reduced = average(corrected, time.perf_counter() - started)
+        yield Run(draws, costs, reduced, _divergences(trace))
+
+
+def _mgrad(name: str, settings: dict[str, Any]) -> Iterator[Run]:
+    from benchmarks.baselines.from_blackjax import mgrad
+
+    field = models.fixed_field(name)
+    covariance = field.covariance()
+    for seed in range(settings["repeats"]):
+        started = time.perf_counter()
+        chain = mgrad(field, covariance, settings["tune"], settings["draws"], seed)
+        seconds = time.perf_counter() - started - chain.compile_seconds
+        yield Run(chain.draws, {"seconds": seconds, "compile_seconds": chain.compile_seconds})
+
+
+def race(job: Job) -> Result:
+    if job.sampler == GRADIENT_TIMER:
+        return _time_nutpie_gradient(job.model, job.settings)
+    if job.sampler == "mgrad":
+        runs = _mgrad(job.model, job.settings)
+    elif job.sampler in NUTPIE_MODES:
+        runs = _nutpie(job.model, job.sampler, job.settings)
+    else:
+        runs = _through_pymc(job.model, job.sampler, job.settings)
+    return summarise(list(runs)) | {"reference": reference_moments(job.model)}
+
+
+def _time_nutpie_gradient(name: str, settings: dict[str, Any]) -> dict[str, float]:
+    """The cost of the compiled gradient that nutpie calls, without any of nutpie's own."""
+    compiled, compile_seconds = _compile_nutpie(name, settings)
+    position = np.random.default_rng(0).uniform(0, 1, compiled.n_dim)
+    seconds = []
+    for _ in range(settings["repeats"]):
+        started = time.perf_counter()
+        compiled.logp_func(position)
+        seconds.append(time.perf_counter() - started)
+    return {"gradient_seconds": float(np.median(seconds)), "compile_seconds": compile_seconds}

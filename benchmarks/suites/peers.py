@@ -1,0 +1,97 @@
+"""The race against nutpie, PyMC's NUTS and BlackJAX's mGrad."""
+
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks import comparison, figures, models
+from benchmarks.contenders import race
+from benchmarks.suite import Job, Results, Suite, markdown_table
+
+_MGRAD_LENGTHS = {"tune": 1000, "draws": 5000}
+
+
+def _small_model_jobs(model: str) -> list[Job]:
+    slow = model == "gp_pois_regr"
+    return [
+        Job(model, "gi", {"repeats": 4 if slow else 8}, seconds=40),
+        Job(model, "nutpie-diag", {"repeats": 3 if slow else 16}, seconds=20),
+        Job(model, "nutpie-low-rank", {"repeats": 4 if slow else 16}, seconds=15),
+        Job(model, "pymc-nuts", {"repeats": 1 if slow else 2}, seconds=20),
+    ]
+
+
+def _classification_jobs(model: str) -> list[Job]:
+    small = model in ("gp-heart", "gp-ripley")
+    jobs = [
+        Job(model, "gi", {"repeats": 4}, seconds=45),
+        Job(model, "nutpie-diag", {"repeats": 8 if small else 4}, seconds=30),
+        Job(model, "mgrad", {"repeats": 4, **_MGRAD_LENGTHS}, seconds=20),
+        Job(model, "pymc-nuts", {"repeats": 1}, seconds=25),
+    ]
+    if model == "gp-heart":
+        jobs.append(Job(model, "nutpie-low-rank", {"repeats": 1}, seconds=35))
+    return jobs
+
+
+def _jobs(quick: bool) -> list[Job]:
+    if quick:
+        pairs = [(m, s) for m in ("logistic-heart", "gp-heart") for s in ("gi", "nutpie-diag")]
+        mgrad = Job("gp-heart", "mgrad", {"repeats": 3, **_MGRAD_LENGTHS})
+        return [*(Job(*pair, {"repeats": 3}, seconds=25) for pair in pairs), mgrad]
+    jobs = []
+    for model in models.LOGISTIC + models.POSTERIORDB:
+        jobs += _small_model_jobs(model)
+    for model in models.GP_CLASSIFICATION:
+        jobs += _classification_jobs(model)
+    for model in models.LEARNED:
+        large = model == "learned-cox32"
+        jobs += [
+            Job(model, "gi", {"repeats": 1 if large else 3}, seconds=300 if large else 90),
+            Job(model, comparison.GRADIENT_TIMER, {"repeats": 30 if large else 300}, seconds=20),
+        ]
+    for model in models.COX:
+        jobs += [
+            Job(model, "gi", {"repeats": 1}, seconds=150),
+            Job(model, comparison.GRADIENT_TIMER, {"repeats": 100}, seconds=35),
+            Job(model, "mgrad", {"repeats": 1, **_MGRAD_LENGTHS}, seconds=170),
+        ]
+    return jobs
+
+
+def _ratio_figure(ratios: dict[str, dict], folder: Path) -> str:
+    figure, axes = figures.panels(1, 2, height=1.2 + 0.24 * len(ratios), sharey=True)
+    titles = {"ess": "Minimum ESS per second", "precision": "Precision per second"}
+    for axis, (key, title) in zip(axes, titles.items(), strict=True):
+        values = np.array([ratio[key] for ratio in ratios.values()])
+        colours = np.where(values >= 1, "C0", "C3")
+        bars = axis.barh(list(ratios), values - 1, left=1, color=colours)
+        axis.bar_label(bars, [f"{value:,.1f}×" for value in values], padding=3, fontsize=8)
+        axis.axvline(1, color="black", linewidth=1)
+        limits = (min(values.min(), 1) / 3, max(values.max(), 1) * 3)
+        axis.set(xscale="log", xlim=limits, title=title, xlabel="pymc_gi over nutpie")
+    axes[0].invert_yaxis()
+    return figures.save(figure, folder, "peers", "pymc_gi's rates over nutpie's, by model")
+
+
+def _report(results: Results, folder: Path) -> dict[str, str]:
+    ratios = {model: comparison.ratios(results, model) for model, _ in results}
+    ratios = {model: ratio for model, ratio in ratios.items() if ratio["ess"]}
+    sections = {
+        "peers": comparison.speed_table(results),
+        "agreement": comparison.agreement_table(results),
+    }
+    if ratios:
+        header = [
+            "Model",
+            "Min ESS/s over nutpie's",
+            "Precision/s over nutpie's plain means",
+            "Precision/s over nutpie's with the score",
+            "Min ESS/s over mGrad's",
+        ]
+        table = markdown_table(header, [[name, *ratio.values()] for name, ratio in ratios.items()])
+        sections["ratios"] = f"{_ratio_figure(ratios, folder)}\n\n{table}"
+    return sections
+
+
+SUITE = Suite(timed=True, jobs=_jobs, run=race, report=_report)

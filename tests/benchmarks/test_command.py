@@ -1,0 +1,44 @@
+import pytest
+
+from benchmarks import store
+from benchmarks.__main__ import main
+from benchmarks.report import fill_markers
+from benchmarks.suite import Job
+
+
+def test_runs_a_job_writes_its_figure_and_resumes(tmp_path, monkeypatch, capsys):
+    pytest.importorskip("matplotlib", reason="needs the plot extra")
+    monkeypatch.setenv("PYMC_GI_DATA", str(tmp_path))
+    arguments = ["--suite", "optimal_scaling", "--results", str(tmp_path)]
+    assert main(arguments) == 0
+    assert "](figures/optimal_scaling.png)" in (tmp_path / "benchmarks.md").read_text("utf-8")
+    assert (tmp_path / "figures" / "optimal_scaling.png").exists()
+    for extra, count in (([], 0), (["--force"], 1)):
+        capsys.readouterr()
+        main([*arguments, "--list", *extra])
+        assert capsys.readouterr().out.startswith(f"{count} jobs")
+
+
+def test_changed_settings_make_a_result_stale(tmp_path):
+    store.save(tmp_path, "peers", Job("m", "gi", {"repeats": 3}), {})
+    assert store.is_current(tmp_path, "peers", Job("m", "gi", {"repeats": 3}))
+    assert not store.is_current(tmp_path, "peers", Job("m", "gi", {"repeats": 4}))
+
+
+def test_unknown_model_lists_the_known_ones():
+    with pytest.raises(SystemExit, match="No model matches 'hart'.*gp-heart"):
+        main(["--suite", "peers", "--model", "hart"])
+
+
+def test_filling_markers_keeps_the_rest_of_the_page():
+    other = " text <!-- begin b -->kept<!-- end b -->"
+    filled = fill_markers("<!-- begin a -->old<!-- end a -->" + other, {"a": r"\1 new"})
+    assert filled == "<!-- begin a -->\n\n\\1 new\n\n<!-- end a -->" + other
+
+
+def test_committed_results_make_a_report(tmp_path):
+    pytest.importorskip("matplotlib", reason="needs the plot extra")
+    from benchmarks.report import write_report
+
+    page = write_report(store.ROOT / "benchmarks" / "results", False, tmp_path)
+    assert "| learned-cox32 | nutpie-diag |" in page.read_text("utf-8")
