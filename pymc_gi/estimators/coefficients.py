@@ -13,7 +13,7 @@ N_FOLDS = 5
 # Relative to unit variances: enough to solve with collinear columns, too little to spoil the
 # exact answer on a Gaussian target.
 RIDGE = 1e-13
-# A larger set of control variates must beat a smaller one by this factor on held-out draws.
+# A later set of control variates must beat an earlier one by this factor on held-out draws.
 REQUIRED_GAIN = 1.1
 
 
@@ -34,18 +34,18 @@ def fit_stationary(values: np.ndarray, controls: np.ndarray) -> Fit:
     """The paper's θ = −K⁻¹cov(F, H), which minimises the variance of a single term."""
     columns = np.concatenate([values[:, None], controls], axis=1)
     moments = _moments(columns - columns.mean(axis=(2, 3), keepdims=True))
-    coefficients = _solve(_covariance(moments), controls.shape[1])
+    coefficients = _solve(_covariance(moments), np.arange(controls.shape[1]))
     return Fit(values + np.einsum("ek,ekcn->ecn", coefficients, controls), coefficients)
 
 
 def fit_asymptotic(
-    values: np.ndarray, controls: np.ndarray, sizes: Sequence[int], batch: int
+    values: np.ndarray, controls: np.ndarray, candidates: Sequence[np.ndarray], batch: int
 ) -> Fit:
     """Cross-fit the θ that minimises the variance of sums over 2·`batch` successive draws.
 
     Such sums see the autocorrelation, so this aims at the asymptotic variance. Each fold takes
     its θ from the others, which keeps overfitting out of the estimate and its error. Each
-    element uses the first 0 or `sizes[i]` control variates, whichever does best when held out.
+    element uses the set of columns among `candidates` that does best when held out, or none.
     """
     sums = np.concatenate([_sums(values[:, None], batch), _sums(controls, batch)], axis=1)
     sums -= sums.mean(axis=(2, 3), keepdims=True)
@@ -54,12 +54,13 @@ def fit_asymptotic(
 
     best = np.zeros((N_FOLDS, *controls.shape[:2]))
     best_loss = (sums[:, 0] ** 2).sum(axis=(1, 2))
-    for size in sizes:
-        coefficients = _solve(training, size)
-        residual = _apply(sums[:, 0], sums[:, 1 : size + 1], coefficients)
+    for columns in candidates:
+        coefficients = np.zeros_like(best)
+        coefficients[..., columns] = _solve(training, columns)
+        residual = _apply(sums[:, 0], sums[:, 1:], coefficients)
         loss = residual.var(axis=(1, 2)) * residual[0].size
         better = loss * REQUIRED_GAIN < best_loss
-        best[:, better, :size] = coefficients[:, better]
+        best[:, better] = coefficients[:, better]
         best_loss = np.where(better, loss, best_loss)
     return Fit(_apply(values, controls, best), best.mean(axis=0))
 
@@ -91,12 +92,13 @@ def _covariance(moments: np.ndarray) -> np.ndarray:
     return covariance * varies[..., None] * varies[..., None, :]
 
 
-def _solve(covariance: np.ndarray, size: int) -> np.ndarray:
-    block = covariance[..., 1 : size + 1, 1 : size + 1]
+def _solve(covariance: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    rows = covariance[..., columns + 1, :]
+    block = rows[..., columns + 1]
     scale = np.sqrt(np.einsum("...kk->...k", block))
     scale = np.where(scale > 0, scale, np.inf)
-    correlation = block / scale[..., None] / scale[..., None, :] + RIDGE * np.eye(size)
-    target = covariance[..., 1 : size + 1, 0] / scale
+    correlation = block / scale[..., None] / scale[..., None, :] + RIDGE * np.eye(len(columns))
+    target = rows[..., 0] / scale
     return -np.linalg.solve(correlation, target[..., None])[..., 0] / scale
 
 

@@ -97,25 +97,24 @@ def _evaluate(trace: Trace, function: Callable[[xr.Dataset], Any]) -> xr.DataArr
     return result.transpose(*SAMPLE_DIMS, ...)
 
 
-def _groups(trace: Trace, solved: Controls, *coordinates: Coordinates) -> list[Controls]:
-    """The function's own control variates, then those of its linear part."""
+def _candidates(trace: Trace, solved: Controls, *coordinates: Coordinates) -> list[Controls]:
+    """The function's own control variates, alone and with those of its linear part."""
     if trace.method == "poisson":
         return [solved]
     linear: Controls = {}
     for suffix, part in zip(("", "'"), coordinates, strict=False):
         linear |= {name + suffix: h for name, h in part.proposals.linear_controls("auto").items()}
-    return [solved, linear, trace.shared_controls]
+    return [solved, solved | linear, solved | linear | trace.shared_controls]
 
 
 def _without_solution(planner: Planner, argument: Argument, size: int, values: Values) -> Quantity:
     """For an x that is not linear in the sampler's coordinates."""
     trace, source = planner.trace, argument.source()
-    if source is not None and trace.position(source[0]) is None:
+    if source is not None and size == argument.size and trace.position(source[0]) is None:
         trace.note(
             f"The transform of {argument.names[0]} is not in the trace, so only linear control "
             "variates are used. Pass model= for more precision."
         )
-    if source is not None and size == argument.size:
         return Quantity(size, values, partial(planner.elementwise_controls, source[0], "other"))
     return planner.derived(size, values)
 
@@ -130,7 +129,8 @@ def _mean(planner: Planner, argument: Argument) -> Quantity:
         return planner.derived(argument.size, argument.values)
 
     def linear_controls(index: np.ndarray) -> list[Controls]:
-        return [linear.proposals(index).linear_controls(trace.method), trace.shared_controls]
+        own = linear.proposals(index).linear_controls(trace.method)
+        return [own, own | trace.shared_controls]
 
     return Quantity(argument.size, argument.values, linear_controls)
 
@@ -146,7 +146,7 @@ def _exp(planner: Planner, argument: Argument, functional: Exp, fit: str) -> Qua
 
     def controls(index: np.ndarray) -> list[Controls]:
         x = linear.coordinates(index)
-        return _groups(trace, exp_controls(x, 1.0, functional.truncation, trace.method), x)
+        return _candidates(trace, exp_controls(x, functional.truncation, trace.method), x)
 
     return Quantity(argument.size, values, controls)
 
@@ -184,7 +184,7 @@ def _tail(planner: Planner, argument: Argument, functional: TailProbability, fit
 
     def controls(index: np.ndarray) -> list[Controls]:
         x, cut = linear.coordinates(index), thresholds[index, None, None]
-        return _groups(trace, tail_controls(x, cut, functional.truncation, trace.method), x)
+        return _candidates(trace, tail_controls(x, cut, functional.truncation, trace.method), x)
 
     return Quantity(argument.size, values, controls)
 
@@ -218,7 +218,7 @@ def _products(
         solved = product_controls(
             x, y, (centre[i], centre[j]), linear.cross_variance(i, j), trace.method
         )
-        return _groups(trace, solved, *([x] if x is y else [x, y]))
+        return _candidates(trace, solved, *([x] if x is y else [x, y]))
 
     linear = argument.linear_map(fit)
     if linear is None:

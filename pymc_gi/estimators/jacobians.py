@@ -5,6 +5,7 @@ Any fixed map keeps a control variate's mean at zero, so an inexact one costs pr
 
 from collections.abc import Callable
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -104,28 +105,41 @@ def exact_linear_map(trace: Trace, draws: np.ndarray) -> tuple[StepRecord, np.nd
     return None
 
 
+class Match(NamedTuple):
+    """A sampled variable that explains a quantity element by element."""
+
+    sampled: Sampled
+    is_close: bool
+    """Whether it leaves next to nothing for other elements to explain."""
+    is_curved: bool
+    """Whether the quadratic term rivals the linear one, as for x² near zero."""
+
+
 def elementwise_match(
     trace: Trace, size: int, values: Callable[[np.ndarray], np.ndarray]
-) -> tuple[Sampled | None, float]:
-    """The sampled variable that best explains `values` element by element, and the R²."""
+) -> Match | None:
+    """The sampled variable of the same size that explains most of `values`, if it is over half."""
     index = spread(size, 8)
     targets = values(index).reshape(len(index), -1)
-    best, best_share = None, 0.0
+    best, best_share = None, 0.5
     for sampled in trace.sampled.values():
         position = trace.position(sampled) if len(sampled.elements) == size else None
         if position is not None:
             pairs = zip(pick(position, index), targets, strict=True)
-            share = float(np.median([_cubic_r_squared(x.ravel(), y) for x, y in pairs]))
-            if share > best_share:
-                best, best_share = sampled, share
-    return best, best_share
+            shares = np.array([_explained_shares(x.ravel(), y) for x, y in pairs])
+            linear, quadratic, cubic = np.median(shares, axis=0)
+            if cubic > best_share:
+                is_close = bool(shares[:, 2].min() > 0.999)
+                best, best_share = Match(sampled, is_close, quadratic > 1.5 * linear), cubic
+    return best
 
 
-def _cubic_r_squared(x: np.ndarray, y: np.ndarray) -> float:
+def _explained_shares(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """R² of y on polynomials in x of degree 1, 2 and 3."""
     if not (x.std() > 0 and y.std() > 0):
-        return 0.0
-    powers = np.vander((x - x.mean()) / x.std(), 4)
-    return 1 - (y - powers @ np.linalg.lstsq(powers, y)[0]).var() / y.var()
+        return np.zeros(3)
+    basis = np.linalg.qr(np.vander((x - x.mean()) / x.std(), 4, increasing=True))[0]
+    return np.cumsum(((y - y.mean()) @ basis[:, 1:]) ** 2) / (y.var() * len(y))
 
 
 def _standardise(regressors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

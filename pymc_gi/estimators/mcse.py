@@ -5,7 +5,7 @@ written out because ArviZ loops over elements, and takes a series of tiny scale 
 """
 
 import numpy as np
-from scipy import fft
+from scipy import fft, special
 
 MIN_DRAWS = 4
 
@@ -38,3 +38,20 @@ def mcse(series: np.ndarray) -> np.ndarray:
     if series.shape[2] < MIN_DRAWS:
         return np.full(len(series), np.nan)
     return np.sqrt(series.var(axis=(1, 2), ddof=1) * autocorrelation_time(series) / series[0].size)
+
+
+def widening(series: np.ndarray, batch: int) -> np.ndarray:
+    """The factor on an MCSE that makes ±1.96 of it a Student-t interval.
+
+    Control variates cancel the bulk of the posterior, so what is left comes from a few visits to
+    its tails, and its variance is itself uncertain. The degrees of freedom are Satterthwaite's,
+    from sums over batches of draws. They are halved, because a run with too few such visits has
+    both a shifted mean and a small variance.
+    """
+    count = series.shape[2] // batch
+    centred = series[..., : count * batch] - series.mean(axis=(1, 2), keepdims=True)
+    squares = centred.reshape(len(series), -1, batch).sum(axis=2) ** 2
+    level = squares.mean(axis=1, keepdims=True)
+    unevenness = (squares / np.where(level > 0, level, 1)).var(axis=1)
+    freedom = np.maximum(squares.shape[1] / np.maximum(unevenness, 2), 2)
+    return special.stdtrit(freedom, 0.975) / special.ndtri(0.975)

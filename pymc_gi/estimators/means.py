@@ -14,7 +14,7 @@ from pymc_gi.estimators.functionals import DEFAULT_TRUNCATION
 from pymc_gi.estimators.jacobians import Regression, elementwise_match, projected_controls
 from pymc_gi.estimators.proposals import Controls, pick
 from pymc_gi.estimators.reduction import MIN_STATES, Quantity, reduce_variance, shaped_like
-from pymc_gi.estimators.solutions import exp_controls, polynomial_controls
+from pymc_gi.estimators.solutions import exp_controls, quadratic_controls
 from pymc_gi.estimators.trace import SAMPLE_DIMS, Sampled, Trace
 
 # Below this many draws per sampled element, the model's Jacobian beats a regression's.
@@ -114,19 +114,21 @@ class Planner:
     def elementwise_controls(
         self, sampled: Sampled, kind: str, index: np.ndarray
     ) -> list[Controls]:
-        """For a function of each element of `sampled`: "identity", exp for "log", or any other."""
+        """For a function of each element of `sampled`: exp if `kind` is "log", or any other.
+
+        Only the function's leading term is cancelled. Cancelling the next ones too lowers the
+        variance further, but leaves an error that lies in tails which a run seldom visits, and
+        95% intervals then cover as little as 60% of the time.
+        """
         trace, method = self.trace, self.trace.method
-        if (method == "poisson" and kind != "log") or not trace.is_paired(sampled):
-            linear = trace.element_proposals(sampled, index).linear_controls(method)
-            return [linear, trace.shared_controls]
-        coordinates = trace.coordinates(sampled, index)
-        if kind == "log":
-            curved = exp_controls(coordinates, 1.0, DEFAULT_TRUNCATION, method)
-            if method == "poisson":
-                return [curved]
-        else:
-            curved = polynomial_controls(coordinates)
-        return [coordinates.proposals.linear_controls(method), curved, trace.shared_controls]
+        linear = trace.element_proposals(sampled, index).linear_controls(method)
+        candidates = [linear]
+        if kind == "log" and trace.is_paired(sampled):
+            solved = exp_controls(trace.coordinates(sampled, index), DEFAULT_TRUNCATION, method)
+            candidates = [solved] if method == "poisson" else [linear, solved]
+        elif kind == "curved" and method == "auto" and trace.is_paired(sampled):
+            candidates.append(linear | quadratic_controls(trace.coordinates(sampled, index)))
+        return [*candidates, candidates[0] | trace.shared_controls]
 
     def derived(
         self, size: int, values: Callable[[np.ndarray], np.ndarray], name: str | None = None
@@ -136,13 +138,18 @@ class Planner:
         if size == 0 or trace.n_states < MIN_STATES:
             return Quantity(size, values, "too few draws")
         with np.errstate(all="ignore"):
-            match, share = elementwise_match(trace, size, values)
-        match = match if share > 0.5 else None
-        along_jacobian = self._jacobian_controls(values, name)
+            match = elementwise_match(trace, size, values)
+        own = None
+        if match is not None:
+            kind = "curved" if match.is_curved else "other"
+            own = partial(self.elementwise_controls, match.sampled, kind)
+            if match.is_close:
+                return Quantity(size, values, own)
 
-        if along_jacobian is None or (match is not None and share > 0.95 and self._is_large()):
-            if match is not None:
-                return Quantity(size, values, partial(self.elementwise_controls, match, "other"))
+        along_jacobian = self._jacobian_controls(values, name)
+        if along_jacobian is None:
+            if own is not None:
+                return Quantity(size, values, own)
             trace.note(
                 f"{name or 'The function'} has plain means: there are too few draws to learn how "
                 f"it depends on {self.regression.size} sampled elements. Sample more draws"
@@ -155,22 +162,21 @@ class Planner:
             return Quantity(size, values, "no Jacobian")
 
         def controls(index: np.ndarray) -> list[Controls]:
-            groups = [along_jacobian(index)]
-            if match is not None and trace.method == "auto":
-                own = self.elementwise_controls(match, "other", index)[:-1]
-                groups += [{f"{key} of {match.name}": g[key] for key in g} for g in own]
-            return [*groups, trace.shared_controls]
+            linear = along_jacobian(index)
+            candidates = [linear]
+            if own is not None and trace.method == "auto":
+                # These differ from the projected ones of the same names.
+                candidates += [{f"{name}'": h for name, h in c.items()} for c in own(index)[:-1]]
+            return [*candidates, linear | trace.shared_controls]
 
         return Quantity(size, values, controls)
-
-    def _is_large(self) -> bool:
-        return self.trace.n_states < _DRAWS_PER_REGRESSOR * self.regression.size
 
     def _jacobian_controls(
         self, values: Callable[[np.ndarray], np.ndarray], name: str | None
     ) -> Callable[[np.ndarray], Controls] | None:
         trace = self.trace
-        if trace.model is not None and name is not None and self._is_large():
+        few_draws = trace.n_states < _DRAWS_PER_REGRESSOR * self.regression.size
+        if trace.model is not None and name is not None and few_draws:
             positions = {key: trace.position(sampled) for key, sampled in trace.sampled.items()}
             jacobian = from_model.jacobian(trace.model, trace.posterior, name, positions)
             if jacobian is not None:

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_gi.estimators.coefficients import N_FOLDS, Fit, fit_asymptotic, fit_stationary
-from pymc_gi.estimators.mcse import autocorrelation_time, mcse
+from pymc_gi.estimators.mcse import autocorrelation_time, mcse, widening
 from pymc_gi.estimators.proposals import Controls, chunks, spread
 from pymc_gi.estimators.trace import Trace
 from pymc_gi.estimators.validity import finite_or_zero
@@ -27,7 +27,7 @@ class Quantity:
     size: int
     values: Callable[[np.ndarray], np.ndarray]
     controls: Callable[[np.ndarray], list[Controls]] | str
-    """Groups of control variates, the most promising first; or the reason why there are none."""
+    """Sets of control variates to choose from, simplest first; or the reason why there are none."""
 
 
 class Reducer:
@@ -54,12 +54,12 @@ class Reducer:
         if not callable(self.controls):
             return values, Fit(values, np.zeros((len(index), 0))), []
         n_batches = min(self.trace.n_states, values[0].size // self.batch)
-        named: Controls = {}
-        sizes: list[int] = []
-        for group in filter(None, self.controls(index)):
-            if not sizes or (len(named) + len(group)) * _BATCHES_PER_COEFFICIENT <= n_batches:
-                named |= group
-                sizes.append(len(named))
+        first, *others = self.controls(index)
+        named, candidates = dict(first), [list(first)]
+        for other in others:
+            if list(other) not in candidates and len(other) * _BATCHES_PER_COEFFICIENT <= n_batches:
+                named |= other
+                candidates.append(list(other))
         controls = np.stack([np.broadcast_to(series, values.shape) for series in named.values()], 1)
         controls = finite_or_zero(controls)
         centre = values.mean(axis=(1, 2), keepdims=True)
@@ -67,13 +67,16 @@ class Reducer:
         if self.trace.method == "poisson":
             fit = fit_stationary(centred, controls)
         else:
-            fit = fit_asymptotic(centred, controls, sizes, self.batch)
+            place = {name: column for column, name in enumerate(named)}
+            columns = [np.array([place[name] for name in names]) for names in candidates]
+            fit = fit_asymptotic(centred, controls, columns, self.batch)
         return values, Fit(fit.series + centre, fit.coefficients), list(named)
 
     def _chunk(self, index: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         values, fit, names = self.fit(index)
         mean, error = values.mean(axis=(1, 2)), mcse(values)
-        mean_cv, error_cv = fit.series.mean(axis=(1, 2)), mcse(fit.series) if names else error
+        mean_cv = fit.series.mean(axis=(1, 2))
+        error_cv = mcse(fit.series) * widening(fit.series, 4 * self.batch) if names else error
         used = fit.coefficients.any(axis=1)
         if self.trace.method == "auto":
             used &= error_cv < error

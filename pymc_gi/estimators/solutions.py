@@ -77,16 +77,11 @@ def _typical(series: np.ndarray) -> np.ndarray:
     return np.median(flat[:, :: max(1, flat.shape[1] // 1000)], axis=1)[:, None, None]
 
 
-def polynomial_controls(coordinates: Coordinates) -> Controls:
-    """Control variates for the quadratic and cubic parts of any function of a coordinate."""
+def quadratic_controls(coordinates: Coordinates) -> Controls:
+    """Control variates for the quadratic part of any function of a coordinate."""
     if coordinates.allows_stein:
-        z = coordinates.standardised
-        square = coordinates.stein_control("x^2", z, 1.0)
-        return square | coordinates.stein_control("x^3", z * z, 2 * z)
-    square = coordinates.poisson_controls("x^2", lambda mean, var: mean * mean + var)
-    return square | coordinates.poisson_controls(
-        "x^3", lambda mean, var: mean * (mean**2 + 3 * var)
-    )
+        return coordinates.stein_control("x^2", coordinates.standardised, 1.0)
+    return coordinates.poisson_controls("x^2", lambda mean, variance: mean * mean + variance)
 
 
 def _truncated(function: Smoothed, gamma: np.ndarray, truncation: int) -> Smoothed:
@@ -107,10 +102,10 @@ def _mills_ratio(z: np.ndarray) -> np.ndarray:
     return np.sqrt(np.pi / 2) * erfcx(z / np.sqrt(2))
 
 
-def exp_controls(coordinates: Coordinates, a: float, truncation: int, method: str) -> Controls:
-    """For F = exp(a·x)."""
-    z, rate = coordinates.standardised, a * coordinates.fit[1]
-    level = np.exp(a * coordinates.fit[0])
+def exp_controls(coordinates: Coordinates, truncation: int, method: str) -> Controls:
+    """For F = exp(x)."""
+    z, rate = coordinates.standardised, coordinates.fit[1]
+    level = np.exp(coordinates.fit[0])
 
     def function(mean: np.ndarray, variance: np.ndarray | float) -> np.ndarray:
         return level * np.exp(rate * mean + rate**2 * variance / 2)
