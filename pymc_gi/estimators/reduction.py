@@ -82,6 +82,8 @@ class Reducer:
             used &= error_cv < error
         lowest, highest = values.min(axis=(1, 2)), values.max(axis=(1, 2))
         used &= lowest < highest
+        # An exact estimate still has rounding error.
+        error_cv = np.maximum(error_cv, np.spacing(np.maximum(-lowest, highest)))
         mean_cv = np.where((lowest >= 0) & (highest <= 1), mean_cv.clip(0, 1), mean_cv)
         statistics = (
             mean,
