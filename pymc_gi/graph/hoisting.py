@@ -1,0 +1,116 @@
+"""Splits a graph into what changes with the position and what does not.
+
+The second part, which may hold a Cholesky factorisation, is evaluated only when data or another
+step's variables change. Its results reach the first part packed in one vector, the context.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.traversal import toposort
+from pytensor.tensor.elemwise import DimShuffle
+from pytensor.tensor.shape import Shape, Shape_i
+from pytensor.tensor.type import TensorType
+
+from .interpreter import dependents
+from .model import ModelGraph, Point, is_structural, substitute
+
+_LARGEST_CONSTANT = 4096  # Numba compiles larger ones slowly, and then cannot cache the function.
+
+
+def piece(vector: Variable, start: int, shape: tuple[int, ...], dtype: str) -> Variable:
+    size = int(np.prod(shape))
+    if not shape:
+        return vector[start].astype(dtype)
+    whole = vector.type.shape == (size,)
+    part = vector if whole else pt.specify_shape(vector[start : start + size], (size,))
+    return (part if len(shape) == 1 else part.reshape(shape)).astype(dtype)
+
+
+class Hoisted:
+    """`output` as a function of `free` and `context` alone."""
+
+    def __init__(
+        self, graph: ModelGraph, output: Variable, free: Sequence[Variable], point: Point
+    ) -> None:
+        frontier = _frontier(output, free)
+        changing = _value_dependents(
+            frontier, [*graph.inputs.values(), *(d for d in graph.data if not is_structural(d))]
+        )
+        self.context = pt.dvector("context")
+        changes, packed, self._shapes = {}, [], []
+        start = 0
+        for variable, value in zip(frontier, graph.program(frontier)(point), strict=True):
+            if variable in changing or _is_large(variable, value):
+                changes[variable] = piece(self.context, start, np.shape(value), variable.dtype)
+                packed.append(variable)
+                self._shapes.append(np.shape(value))
+                start += np.size(value)
+            elif not isinstance(variable, Constant):
+                changes[variable] = _constant(variable, value)
+        changes = {old: _like(old, new) for old, new in changes.items()}
+        (self.output,) = substitute([output], changes)
+        self.size = start
+        self._program = graph.program(packed)
+        self.names = self._program.names
+
+    def pack(self, point: Point, spare: int) -> np.ndarray | None:
+        """The context, and `spare` zeros. None if a shape is no longer the one compiled for."""
+        values = self._program(point)
+        if [np.shape(value) for value in values] != self._shapes:
+            return None
+        return np.concatenate([*map(np.ravel, values), np.zeros(spare)], dtype=np.float64)
+
+
+def _frontier(output: Variable, free: Sequence[Variable]) -> list[Variable]:
+    moving = dependents([output], free)
+    frontier: dict[Variable, None] = {}
+    pending = [output]
+    visited = set(free)
+    while pending:
+        variable = pending.pop()
+        if variable in visited:
+            continue
+        visited.add(variable)
+        node = variable.owner
+        dense = isinstance(variable.type, TensorType)
+        # Transposing later keeps one copy of a matrix, not two.
+        if node and (variable in moving or not dense or isinstance(node.op, DimShuffle)):
+            pending.extend(node.inputs)
+        elif dense or not isinstance(variable, Constant):
+            frontier[variable] = None
+    return list(frontier)
+
+
+def _value_dependents(outputs: Sequence[Variable], sources: Sequence[Variable]) -> set[Variable]:
+    """Like `dependents`, but shapes count as fixed."""
+    found = set(sources)
+    masked = False
+    for node in toposort(outputs):
+        if found.isdisjoint(node.inputs):
+            continue
+        # After a mask or the like, a shape may itself depend on values.
+        name = type(node.op).__name__
+        masked = masked or name in ("Nonzero", "AdvancedSubtensor", "ARange", "Unique", "Repeat")
+        if masked or not isinstance(node.op, Shape | Shape_i):
+            found.update(node.outputs)
+    return found
+
+
+def _is_large(variable: Variable, value: Any) -> bool:
+    if not isinstance(variable.type, TensorType) or "float" not in variable.dtype:
+        return False
+    return bool(np.size(value) > _LARGEST_CONSTANT and (value != value.flat[0]).any())
+
+
+def _constant(variable: Variable, value: Any) -> Variable:
+    if isinstance(variable.type, TensorType):
+        return pt.constant(np.array(value, dtype=variable.dtype), dtype=variable.dtype)
+    return variable.type.make_constant(value)
+
+
+def _like(old: Variable, new: Variable) -> Variable:
+    return old.type.filter_variable(new, allow_convert=True)

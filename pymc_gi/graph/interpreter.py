@@ -1,0 +1,165 @@
+"""Evaluates PyTensor graphs with NumPy, at once and with no compilation.
+
+It serves what runs rarely or on large arrays: kernel matrices, and all else that a log density
+computes from data and hyperparameters alone.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.scalar as ps
+from pytensor.compile.builders import OpFromGraph
+from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.op import HasInnerGraph, Op
+from pytensor.graph.traversal import toposort
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.math import Dot
+
+Operation = Callable[..., Sequence[Any]]
+
+# PyTensor's own Python versions of these loop over the elements.
+_ELEMENTWISE: dict[type, Callable[..., Any]] = {
+    ps.Add: lambda *terms: reduce(np.add, terms),
+    ps.Mul: lambda *terms: reduce(np.multiply, terms),
+    ps.Clip: np.clip,
+    ps.Second: lambda like, value: np.broadcast_arrays(like, value)[1],
+    ps.Cast: lambda value: value,
+    ps.Identity: lambda value: value,
+    ps.Softplus: lambda value: np.logaddexp(0.0, value),
+}
+
+
+def _operation(node: Apply) -> Operation:
+    op = node.op
+    if isinstance(op, Elemwise) and type(op.scalar_op) in _ELEMENTWISE:
+        function, dtype = _ELEMENTWISE[type(op.scalar_op)], node.outputs[0].dtype
+        if isinstance(op.scalar_op, ps.Add | ps.Mul):
+            return lambda first, *rest: [np.asarray(function(np.asarray(first, dtype), *rest), dtype)]
+        return lambda *values: [np.asarray(function(*values), dtype)]
+    if isinstance(op, Blockwise):
+        return _blockwise(node)
+    if isinstance(op, OpFromGraph):
+        return Program(op.inner_inputs, op.inner_outputs, StaticValues())
+    if isinstance(op, HasInnerGraph) or type(op).make_thunk.__module__ == "pytensor.ifelse":
+        inputs = [variable.type() for variable in node.inputs]
+        outputs = op.make_node(*inputs).outputs
+        return pytensor.function(inputs, outputs, on_unused_input="ignore")
+    return _performed(op, node)
+
+
+def _performed(op: Op, node: Apply) -> Operation:
+    count = len(node.outputs)
+
+    def perform(*values: Any) -> list[Any]:
+        storage: list[list[Any]] = [[None] for _ in range(count)]
+        op.perform(node, list(values), storage)
+        return [cell[0] for cell in storage]
+
+    return perform
+
+
+def _blockwise(node: Apply) -> Operation:
+    op, batch_ndim = node.op, node.op.batch_ndim(node)
+    if isinstance(op.core_op, Dot):
+        return lambda left, right: [np.matmul(left, right)]
+    core = _operation(op._create_dummy_core_node(node.inputs))
+
+    def loop(*values: np.ndarray) -> Sequence[Any]:
+        batch = np.broadcast_shapes(*(value.shape[:batch_ndim] for value in values))
+        spread = [np.broadcast_to(value, batch + value.shape[batch_ndim:]) for value in values]
+        results = [core(*(value[(*i, ...)] for value in spread)) for i in np.ndindex(batch)]
+        stacked = [np.stack(parts) for parts in zip(*results, strict=True)]
+        return [part.reshape(batch + part.shape[1:]) for part in stacked]
+
+    return loop if batch_ndim else core
+
+
+def dependents(outputs: Iterable[Variable], sources: Iterable[Variable]) -> set[Variable]:
+    """`sources`, and every ancestor of `outputs` that is computed from one of them."""
+    found = set(sources)
+    for node in toposort(list(outputs), blockers=list(found)):
+        if not found.isdisjoint(node.inputs):
+            found.update(node.outputs)
+    return found
+
+
+class _Schedule:
+    """Nodes in order. An intermediate array is freed after its last use."""
+
+    def __init__(self, nodes: Sequence[Apply], outputs: Sequence[Variable]) -> None:
+        last_use = {variable: node for node in nodes for variable in node.inputs}
+        self.outputs = outputs
+        kept = set(outputs)
+        self.steps = [
+            (_operation(node), node, {v for v in node.inputs if last_use[v] is node} - kept)
+            for node in nodes
+        ]
+
+    @np.errstate(all="ignore")
+    def run(self, values: dict[Variable, Any]) -> list[Any]:
+        for operation, node, finished in self.steps:
+            results = operation(*[values[variable] for variable in node.inputs])
+            values.update(zip(node.outputs, results, strict=True))
+            for variable in finished:
+                del values[variable]
+        return [values[variable] for variable in self.outputs]
+
+
+class StaticValues:
+    """Values that depend on constants and data alone, each computed once."""
+
+    def __init__(self) -> None:
+        self.version = 0
+        self._known: dict[Variable, Any] = {}
+
+    def get(self, variables: Sequence[Variable]) -> list[Any]:
+        nodes = list(toposort(variables, blockers=list(self._known)))
+        values = dict(self._known)
+        for variable in (*variables, *(v for node in nodes for v in node.inputs)):
+            if variable.owner is None:
+                is_constant = isinstance(variable, Constant)
+                values[variable] = variable.data if is_constant else variable.get_value(borrow=True)
+        results = _Schedule(nodes, variables).run(values)
+        self._known.update(zip(variables, results, strict=True))
+        return results
+
+    def release(self) -> None:
+        """Free the memory; programs keep the values that they use."""
+        self._known = {}
+
+    def invalidate(self) -> None:
+        """The data changed."""
+        self.release()
+        self.version += 1
+
+
+class Program:
+    """A function of `inputs`. What does not depend on them is taken from `static`."""
+
+    def __init__(
+        self, inputs: Sequence[Variable], outputs: Sequence[Variable], static: StaticValues
+    ) -> None:
+        self.inputs, self.outputs, self._static = list(inputs), list(outputs), static
+        varying = dependents(outputs, inputs)
+        nodes = toposort(self.outputs, blockers=self.inputs)
+        self._nodes = [node for node in nodes if node.outputs[0] in varying]
+        needed = (*self.outputs, *(variable for node in self._nodes for variable in node.inputs))
+        self._fixed = list(dict.fromkeys(v for v in needed if v not in varying))
+        self._fixed_values: dict[Variable, Any] = {}
+        self._version = -1
+        self._schedule: _Schedule | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_schedule": None}
+
+    def __call__(self, *values: Any) -> list[Any]:
+        if self._version != self._static.version:
+            self._fixed_values = dict(zip(self._fixed, self._static.get(self._fixed), strict=True))
+            self._version = self._static.version
+        if self._schedule is None:
+            self._schedule = _Schedule(self._nodes, self.outputs)
+        return self._schedule.run(self._fixed_values | dict(zip(self.inputs, values, strict=True)))

@@ -1,0 +1,1 @@
+"""Transitions: arrays in, arrays out, compiled. Imports neither PyMC nor PyTensor."""

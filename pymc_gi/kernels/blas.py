@@ -1,0 +1,86 @@
+"""The BLAS routines that Numba's `np.dot` does not reach. All matrices are C-ordered."""
+
+from typing import Any
+
+import llvmlite.binding
+import numba
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import get_cython_function_address, intrinsic
+
+# Calls go by symbol, not by address, so that they can be cached on disk.
+for _routine in ("dsymv", "dgemv", "dtrmv", "dtrsv"):
+    llvmlite.binding.add_symbol(
+        f"pymc_gi_{_routine}", get_cython_function_address("scipy.linalg.cython_blas", _routine)
+    )
+
+_UPPER, _PLAIN, _TRANSPOSED = ord("U"), ord("N"), ord("T")
+
+inline = numba.njit(
+    fastmath={"reassoc", "contract"},
+    error_model="numpy",
+    no_cpython_wrapper=True,
+    no_cfunc_wrapper=True,
+)
+"""For helpers that only compiled code calls. Its sums may be vectorised; NaN keeps its meaning."""
+
+
+@intrinsic(prefer_literal=True)
+def _fortran(typing_context: Any, routine: Any, arguments: Any) -> Any:
+    """Call a routine with each argument by reference; a letter is passed as its code."""
+    if not isinstance(routine, types.StringLiteral):
+        return None
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        pointers = []
+        for kind, value in zip(arguments, cgutils.unpack_tuple(builder, values[1]), strict=True):
+            if isinstance(kind, types.Array):
+                pointer = context.make_array(kind)(context, builder, value).data
+            elif isinstance(kind, types.Integer):
+                pointer = cgutils.alloca_once_value(builder, builder.trunc(value, ir.IntType(32)))
+            else:
+                pointer = cgutils.alloca_once_value(builder, value)
+            pointers.append(builder.bitcast(pointer, cgutils.voidptr_t))
+        function_type = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] * len(pointers))
+        symbol = f"pymc_gi_{routine.literal_value}"
+        builder.call(cgutils.get_or_insert_function(builder.module, function_type, symbol), pointers)
+
+    return types.void(routine, arguments), generate
+
+
+@inline
+def dot(left: np.ndarray, right: np.ndarray) -> float:
+    total = 0.0
+    for i in range(left.size):
+        total += left[i] * right[i]
+    return total
+
+
+@inline
+def symmetric_product(matrix: np.ndarray, vector: np.ndarray, out: np.ndarray) -> None:
+    """Reads the lower triangle only."""
+    n = vector.size
+    _fortran("dsymv", (_UPPER, n, 1.0, matrix, n, vector, 1, 0.0, out, 1))
+
+
+@inline
+def product(matrix: np.ndarray, transpose: bool, vector: np.ndarray, out: np.ndarray) -> None:
+    rows, columns = matrix.shape
+    letter = _PLAIN if transpose else _TRANSPOSED
+    _fortran("dgemv", (letter, columns, rows, 1.0, matrix, columns, vector, 1, 0.0, out, 1))
+
+
+@inline
+def lower_product(matrix: np.ndarray, transpose: bool, vector: np.ndarray) -> None:
+    """Multiplies `vector` in place."""
+    letter = _PLAIN if transpose else _TRANSPOSED
+    _fortran("dtrmv", (_UPPER, letter, _PLAIN, vector.size, matrix, vector.size, vector, 1))
+
+
+@inline
+def lower_solve(matrix: np.ndarray, transpose: bool, vector: np.ndarray) -> None:
+    """Solves in place."""
+    letter = _PLAIN if transpose else _TRANSPOSED
+    _fortran("dtrsv", (_UPPER, letter, _PLAIN, vector.size, matrix, vector.size, vector, 1))

@@ -1,0 +1,36 @@
+"""GI-RWM: y ~ N((1 − γ) x + γ μ, (2γ − γ²) Σ), which is reversible for N(μ, Σ)."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .blas import dot
+from .density import Density, evaluate
+from .loop import DRIFT, GRADIENT, POSITION, shift
+from .symmetric import Symmetric, multiply
+
+
+class RandomWalk(NamedTuple):
+    mean: np.ndarray
+    precision: Symmetric
+
+    def rows(self, size: int) -> int:
+        return 3
+
+    def move(
+        self, x: np.ndarray, y: np.ndarray, white: np.ndarray, coloured: np.ndarray, gamma: float
+    ) -> None:
+        shift(x, y, coloured, gamma)
+
+    def locate(self, density: Density, point: np.ndarray) -> float:
+        """The log ratio of the target to N(μ, Σ), whose gradient stands in for the target's."""
+        for i in range(self.mean.size):
+            point[DRIFT, i] = self.mean[i] - point[POSITION, i]
+        multiply(self.precision, point[DRIFT], point[GRADIENT])
+        value = evaluate(density, point[POSITION], point[GRADIENT][:0])
+        return value + 0.5 * dot(point[DRIFT], point[GRADIENT])
+
+    def correction(
+        self, x: np.ndarray, y: np.ndarray, white: np.ndarray, coloured: np.ndarray, gamma: float
+    ) -> float:
+        return 0.0

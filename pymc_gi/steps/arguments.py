@@ -1,0 +1,131 @@
+"""Checks of the arguments that users give to the steps."""
+
+from collections.abc import Sequence
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.util import get_value_vars_from_user_vars
+from pymc.vartypes import discrete_types
+
+from ..chains.base import Settings
+from ..graph.layout import Layout
+from ..tuning.covariance import Covariance, DenseCovariance, LowRankCovariance
+
+
+def resolve_model(model: pm.Model | None, step_name: str) -> pm.Model:
+    try:
+        return pm.modelcontext(model)
+    except TypeError:
+        raise TypeError(
+            f"No model: create {step_name} inside a `with model:` block, or pass `model=`."
+        ) from None
+
+
+def resolve_variables(variables: Any, model: pm.Model, step_name: str) -> list[Any]:
+    """The value variables in the model's order; by default all continuous ones."""
+    if variables is None:
+        chosen = model.continuous_value_vars
+    else:
+        many = isinstance(variables, Sequence) and not isinstance(variables, str)
+        given = variables if many else [variables]
+        named = [model.named_vars.get(v, v) if isinstance(v, str) else v for v in given]
+        if unknown := [v for v in named if isinstance(v, str) or v not in _variables_of(model)]:
+            raise ValueError(
+                f"{unknown} in `vars` are not free random variables of the model. Choose from "
+                f"{[rv.name for rv in model.free_RVs]}."
+            )
+        chosen = get_value_vars_from_user_vars(named, model)
+    if discrete := [value.name for value in chosen if value.dtype in discrete_types]:
+        raise ValueError(
+            f"{step_name} samples continuous variables only, but {discrete} are discrete. Leave "
+            "them out of `vars`, and pm.sample gives them one of its own steps."
+        )
+    if not chosen:
+        raise ValueError(
+            f"There is no continuous variable for {step_name} to sample. Call pm.sample without it."
+        )
+    return [value for value in model.value_vars if value in chosen]
+
+
+def _variables_of(model: pm.Model) -> set[Any]:
+    return {*model.free_RVs, *model.value_vars}
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def check_settings(target_accept: Any, gamma: Any, steps_per_draw: Any, record: Any) -> Settings:
+    if not (_is_number(target_accept) and 0 < target_accept < 1):
+        raise ValueError(f"target_accept must be strictly between 0 and 1, not {target_accept!r}.")
+    if gamma is not None and not (_is_number(gamma) and 0 < gamma < 2):
+        raise ValueError(f"gamma must be None (tuned) or strictly between 0 and 2, not {gamma!r}.")
+    automatic = isinstance(steps_per_draw, str) and steps_per_draw == "auto"
+    whole = isinstance(steps_per_draw, Integral) and _is_number(steps_per_draw)
+    if not automatic and not (whole and steps_per_draw >= 1):
+        raise ValueError(
+            f"steps_per_draw must be 'auto' or a positive integer, not {steps_per_draw!r}."
+        )
+    return Settings(
+        float(target_accept),
+        None if gamma is None else float(gamma),
+        None if automatic else int(steps_per_draw),
+        bool(record),
+    )
+
+
+def check_choice(name: str, value: Any, choices: Sequence[str]) -> str:
+    if not (isinstance(value, str) and value in choices):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+    return value
+
+
+def _finite_array(name: str, value: Any) -> np.ndarray:
+    try:
+        array = np.array(value.toarray() if hasattr(value, "toarray") else value, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must be an array of numbers, not {value!r}.") from None
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite, but it holds NaN or infinity.")
+    return array
+
+
+def _wrong_shape(name: str, shape: tuple[int, ...], wanted: str, layout: Layout) -> ValueError:
+    return ValueError(
+        f"{name} has shape {shape}, but it must have shape {wanted}: the step samples "
+        f"{layout.size} unconstrained values, in this order and of these sizes: {layout.sizes}."
+    )
+
+
+def check_mean(value: Any, layout: Layout) -> np.ndarray:
+    mean = _finite_array("mean", value)
+    if mean.ndim and mean.size != layout.size:
+        raise _wrong_shape("mean", mean.shape, f"({layout.size},)", layout)
+    return np.broadcast_to(mean.ravel(), layout.size).copy()
+
+
+def check_covariance(name: str, value: Any, layout: Layout) -> Covariance:
+    """A matrix, or a vector of variances."""
+    matrix = np.atleast_1d(_finite_array(name, value))
+    size = layout.size
+    if matrix.shape not in ((size,), (size, size)):
+        raise _wrong_shape(name, matrix.shape, f"({size}, {size}) or ({size},)", layout)
+    indefinite = ValueError(
+        f"{name} must be positive definite. Pass a covariance matrix with no zero or negative "
+        "eigenvalue, or leave the argument out to have it learned."
+    )
+    variances = matrix if matrix.ndim == 1 else matrix.diagonal()
+    if (variances <= 0).any():
+        raise indefinite
+    scale = np.sqrt(variances)
+    if matrix.ndim == 1:
+        return LowRankCovariance(scale)
+    correlation = matrix / np.outer(scale, scale)
+    if not np.allclose(correlation, correlation.T, rtol=0, atol=1e-6):
+        raise ValueError(f"{name} must be symmetric. Pass the covariance itself, not a factor of it.")
+    try:
+        return DenseCovariance(scale[:, None] * np.linalg.cholesky((correlation + correlation.T) / 2))
+    except np.linalg.LinAlgError:
+        raise indefinite from None

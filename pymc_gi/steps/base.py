@@ -1,0 +1,273 @@
+"""PyMC's step protocol, for any of our chains."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.blocking import DictToArrayBijection, RaveledVars
+from pymc.exceptions import SamplingError
+from pymc.stats.convergence import SamplerWarning, WarningType
+from pymc.step_methods.arraystep import ArrayStepShared
+from pymc.step_methods.compound import Competence, StepMethodState
+from pymc.step_methods.state import dataclass_state
+from pymc.util import get_random_generator
+from pymc.vartypes import discrete_types
+from rich.progress import TextColumn
+from rich.table import Column
+
+from ..chains.base import Settings
+from ..graph.layout import Layout
+from ..graph.model import ModelGraph, Point
+from ..record import StatsWriter
+from .arguments import resolve_model, resolve_variables
+from .snapshot import freeze, thaw
+from .threads import limit_threads, restore_threads
+
+Stats = list[dict[str, Any]]
+
+
+@dataclass_state
+class GIState(StepMethodState):
+    tune: bool
+    chain_state: bytes
+
+
+class _Declared:
+    """The declared stats. pm.sample reads them before a run, and before it forks, which is the
+    step's one chance to notice new data there. PyMC also assigns to them; that is ignored."""
+
+    def __init__(self, on_class: Any, read: Callable[[dict[str, Any]], Any]) -> None:
+        self._on_class, self._read = on_class, read
+
+    def __get__(self, step: "GIStep | None", owner: type) -> Any:
+        if step is None:
+            return self._on_class
+        step._follow_data()
+        return self._read(step._writer.dtypes_shapes | {"warning": (SamplerWarning, None)})
+
+    def __set__(self, step: "GIStep", value: Any) -> None:
+        pass
+
+
+def _with_shapes_in_dtypes(declared: dict[str, Any]) -> list[dict[str, Any]]:
+    # The default backend ignores shapes, but allocates a subarray dtype correctly.
+    return [{k: np.dtype((t, tuple(s))) if s else t for k, (t, s) in declared.items()}]
+
+
+class GIStep(ArrayStepShared):
+    """A subclass compiles the model and makes the chains."""
+
+    default_blocked = True
+    stats_dtypes = _Declared([], _with_shapes_in_dtypes)
+    stats_dtypes_shapes = _Declared({}, dict)
+    _state_class = GIState
+    _graph: ModelGraph
+
+    def __new__(cls, vars: Any = None, **kwargs: Any) -> Any:
+        model = resolve_model(kwargs.pop("model", None), cls.__name__)
+        variables = resolve_variables(vars, model, cls.__name__)
+        return super().__new__(cls, variables, model=model, **kwargs)
+
+    def __init__(
+        self,
+        vars: Any,
+        settings: Settings,
+        model: pm.Model | None,
+        rng: Any,
+        initial_point: Point | None,
+        compile_kwargs: Mapping[str, Any] | None,
+    ) -> None:
+        name = type(self).__name__
+        self._model = resolve_model(model, name)
+        super().__init__(resolve_variables(vars, self._model, name), {}, rng=rng)
+        self.settings = settings
+        self._compile_kwargs = compile_kwargs
+        self.tune = True
+        self._build(initial_point)
+        self.reset_tuning()
+
+    @abstractmethod
+    def _compile(self, point: Point | None) -> tuple[Point, Mapping[str, int]]:
+        """Set `_graph` and compile. Return the point used, and the sizes of what is recorded."""
+
+    @abstractmethod
+    def _new_chain(self, point: Point) -> Any: ...
+
+    @abstractmethod
+    def _retarget(self, point: Point) -> None:
+        """Tell the chain that the data or the other variables changed."""
+
+    @abstractmethod
+    def _resume(self, point: Point) -> None:
+        """Give the chain what its snapshot left out, without disturbing it."""
+
+    @abstractmethod
+    def _context_names(self) -> list[str]:
+        """The variables of other steps that the target depends on."""
+
+    def _shared_by_chains(self) -> dict[str, Any]:
+        return {}
+
+    def _data_changed(self) -> None:
+        """Called before a run, and before the fork."""
+
+    def _initial_point(self, given: Point | None) -> Point:
+        if given is not None and all(value.name in given for value in self._model.value_vars):
+            return {value.name: np.asarray(given[value.name]) for value in self._model.value_vars}
+        return self._model.initial_point(random_seed=0) | dict(given or {})
+
+    def _layout_of(self, point: Point) -> Layout:
+        layout = Layout({name: np.shape(point[name]) for name in self.var_names})
+        if not layout.size:
+            raise ValueError(
+                f"{list(self.var_names)} are empty, so there is nothing to sample. Put them in one "
+                "step with a variable that has elements."
+            )
+        return layout
+
+    def _build(self, point: Point | None) -> None:
+        self._chain: Any = None
+        self._point, recorded = self._compile(point)
+        self._layout = self._layout_of(self._point)
+        self._dtypes = {value.name: value.dtype for value in self.vars}
+        self._watched = self._context_names()
+        tag = self._model.value_vars.index(self.vars[0])
+        self._writer = StatsWriter(tag, recorded, self.settings.record)
+        self._graph.static.release()
+
+    def _follow_data(self) -> None:
+        if self._graph.data_reshaped():
+            self._build(None)
+        elif self._graph.accept_data():
+            self._context = None
+            self._data_changed()
+
+    def reset_tuning(self) -> None:
+        """Forget the chain: the next draw starts a new one."""
+        self._chain = None
+        self._returned: bytes | None = None
+        self._context: bytes | None = None
+
+    def set_rng(self, rng: Any) -> None:
+        """How PyMC 5 starts a chain."""
+        self.rng = get_random_generator(rng, copy=False)
+        self.tune = True
+        self.reset_tuning()
+
+    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+        """How PyMC 6 starts a chain. The schedule does not use the lengths, which PyMC 5 lacks."""
+        self.set_rng(rng)
+
+    def step(self, point: Point) -> tuple[dict[str, np.ndarray], Stats]:
+        threads = limit_threads()
+        try:
+            self._synchronise(point)
+            chain = self._chain
+            if chain.tuning and not self.tune:
+                chain.stop_tuning()
+            stats = self._writer.write(chain.draw(self.rng))
+            values = self._layout.unflatten(chain.position)
+        finally:
+            restore_threads(threads)
+        moved = dict(point)
+        for name, value in values.items():
+            moved[name] = value.astype(self._dtypes[name])
+        self._returned = _fingerprint(moved, self.var_names)
+        stats["warning"] = self._warning() if chain.alarms.pending else None
+        return moved, [stats]
+
+    def astep(self, q0: RaveledVars) -> tuple[RaveledVars, Stats]:
+        """One draw from a flat vector, with any other variables at their initial values."""
+        moved, stats = self.step(dict(self._point) | DictToArrayBijection.rmap(q0))
+        return DictToArrayBijection.map({name: moved[name] for name, *_ in q0.point_map_info}), stats
+
+    def _synchronise(self, point: Point) -> None:
+        """Bring the chain up to date with whatever changed since its last draw."""
+        if self._chain is None or self._graph.data_replaced():
+            self._follow_data()
+        context = _fingerprint(point, self._watched)
+        if self._chain is None:
+            self._start_chain(point)
+        else:
+            if self._thawed:
+                self._resume(point)
+            if context != self._context:
+                self._retarget(point)
+            if _fingerprint(point, self.var_names) != self._returned:
+                self._chain.place(self._layout.flatten(point))
+        self._context = context
+        self._thawed = False
+
+    def _start_chain(self, point: Point) -> None:
+        if {name: np.shape(point[name]) for name in self.var_names} != self._layout.shapes:
+            raise ValueError(
+                f"The variables no longer have the shapes {self._layout.shapes} that this "
+                f"{type(self).__name__} was made for. Create a new step."
+            )
+        if bad := [name for name, value in point.items() if not np.isfinite(value).all()]:
+            raise SamplingError(f"The initial values of {bad} are not finite. Correct `initvals`.")
+        self._chain = self._new_chain(point)
+        self._chain.settle(self.rng)
+
+    def _check_start(self, point: Point, value: float, bad_gradients: list[str]) -> None:
+        cure = "Pass `initvals` at which it is finite; `model.debug()` shows the cause."
+        if not np.isfinite(value):
+            names = self._graph.nonfinite_terms(point) or list(self.var_names)
+            raise SamplingError(
+                f"The log density of {names} is not finite at the initial point. {cure}"
+            )
+        if bad_gradients:
+            raise SamplingError(
+                f"The gradient for {bad_gradients} is not finite at the initial point. {cure}"
+            )
+
+    def _warning(self) -> SamplerWarning:
+        message = f"{type(self).__name__}: {self._chain.alarms.pending.pop(0)}"
+        return SamplerWarning(WarningType.BAD_ACCEPTANCE, message, "warn")
+
+    @property
+    def chain_state(self) -> bytes:
+        """All that the next draw depends on, besides the random generator and the point."""
+        state = (self._chain, self._returned, self._context)
+        return freeze(state, self._shared_by_chains())
+
+    @chain_state.setter
+    def chain_state(self, frozen: bytes) -> None:
+        self._chain, self._returned, self._context = thaw(frozen, self._shared_by_chains())
+        self._thawed = self._chain is not None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_chain": self.chain_state}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        self.chain_state = state["_chain"]
+
+    @staticmethod
+    def competence(var: Any, has_grad: bool) -> Competence:
+        return Competence.INCOMPATIBLE if var.dtype in discrete_types else Competence.COMPATIBLE
+
+    @staticmethod
+    def _progressbar_config(n_chains: int = 1) -> tuple[list[TextColumn], dict[str, list[Any]]]:
+        shown = {
+            "gi_gamma": ("γ", ".3f"),
+            "gi_mean_accept_prob": ("Accept", ".2f"),
+            "gi_n_steps": ("Steps/draw", "d"),
+        }
+        columns = [
+            TextColumn(f"{{task.fields[{stat}]:{form}}}", table_column=Column(title, ratio=1))
+            for stat, (title, form) in shown.items()
+        ]
+        return columns, {stat: [0] * n_chains for stat in shown}
+
+    @staticmethod
+    def _make_progressbar_update_functions() -> tuple[Callable[[dict[str, Any]], dict[str, Any]]]:
+        names = ("gi_gamma", "gi_mean_accept_prob", "gi_n_steps")
+        return (lambda stats: {name: stats[name] for name in names},)
+
+
+def _fingerprint(point: Point, names: Any) -> bytes:
+    # Values, not identities: a parallel chain's point is one buffer, overwritten in place.
+    return b"".join([np.asarray(point[name]).tobytes() for name in names])

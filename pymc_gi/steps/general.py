@@ -1,0 +1,182 @@
+"""GIMALA and GIRWM: the steps for any continuous model."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from ..chains.langevin import PRECONDITIONERS, LangevinChain, langevin_proposal
+from ..chains.random_walk import RandomWalkChain, random_walk_proposal
+from ..graph.density import CompiledDensity
+from ..graph.layout import Layout
+from ..graph.model import ModelGraph, Point, total
+from ..kernels.density import Density
+from ..kernels.walker import Proposal, warm_up
+from ..tuning.covariance import Covariance, LowRankCovariance
+from ..tuning.search import Gaussian
+from .arguments import check_choice, check_covariance, check_mean, check_settings
+from .base import GIStep
+
+_UNIT = LowRankCovariance(np.ones(1))
+
+
+class _WholeDensityStep(GIStep):
+    """Moves all its variables at once, under the model's own log density."""
+
+    _order: int
+    """How many derivatives the kernel uses."""
+
+    def _check_arrays(self, layout: Layout) -> Proposal:
+        """Check the user's arrays against the variables, and return a proposal of the right type."""
+        raise NotImplementedError
+
+    def _compile(self, point: Point | None) -> tuple[Point, Mapping[str, int]]:
+        point = self._initial_point(point)
+        layout = self._layout_of(point)
+        example = self._check_arrays(layout)
+        self._graph = graph = ModelGraph(self._model)
+        self._density = CompiledDensity(
+            graph,
+            total(list(graph.terms_of(self.var_names).values())),
+            {name: graph.inputs[name] for name in self.var_names},
+            layout,
+            point,
+            self._order,
+            self._compile_kwargs,
+        )
+        warm_up(example, self._density.bind(point))
+        return point, layout.sizes
+
+    def _context_names(self) -> list[str]:
+        return self._density.context_names
+
+    def _bind_at_start(self, point: Point) -> tuple[Density, np.ndarray]:
+        density, start = self._density.bind(point), self._layout.flatten(point)
+        values, gradients = density.rows(start[None], gradient=self._order > 0)
+        slices = self._layout.slices.items()
+        bad = [name for name, part in slices if not np.isfinite(gradients[0, part]).all()]
+        self._check_start(point, values[0], bad)
+        return density, start
+
+    def _retarget(self, point: Point) -> None:
+        self._chain.retarget(self._density.bind(point))
+
+    def _resume(self, point: Point) -> None:
+        self._chain.density = self._density.bind(point)
+
+
+class GIMALA(_WholeDensityStep):
+    """Gaussian invariant MALA: proposes y ~ N(x + γ A ∇log π(x), (2γ − γ²) A).
+
+    Parameters
+    ----------
+    vars
+        The variables to sample. By default, all continuous ones.
+    preconditioner
+        The matrix A, in the unconstrained space.
+
+        - `"auto"` starts from the curvature near the mode, then learns the geometric mean of
+          cov(x) and cov(∇log π)⁻¹. Above 2,000 dimensions it is diagonal plus low rank.
+        - `"laplace"` is the inverse of the negative Hessian at the mode.
+        - `"covariance"` learns cov(x), and `"fisher"` learns cov(∇log π)⁻¹.
+        - `"diag"` learns a diagonal matrix.
+        - `"hessian"` is the inverse of the negative Hessian at each state.
+        - An array is a covariance matrix, or a vector of variances, in the model's order.
+    target_accept
+        The acceptance rate that γ is tuned to.
+    gamma
+        A number in (0, 2) fixes γ. By default it is tuned, and at most 1.
+    steps_per_draw
+        Transitions in one draw. `"auto"` makes 1,000 draws a chain enough for PyMC's ESS and
+        R-hat checks; 1 is the paper's chain.
+    record
+        False drops the vector stats, and with them the variance-reduced estimates.
+    model, rng, initial_point, compile_kwargs, blocked
+        As for PyMC's steps.
+    """
+
+    name = "gimala"
+
+    def __init__(
+        self,
+        vars: Any = None,
+        *,
+        preconditioner: Any = "auto",
+        target_accept: float = 0.8,
+        gamma: float | None = None,
+        steps_per_draw: int | str = "auto",
+        record: bool = True,
+        model: pm.Model | None = None,
+        rng: Any = None,
+        initial_point: Point | None = None,
+        compile_kwargs: Mapping[str, Any] | None = None,
+        blocked: bool = True,
+    ) -> None:
+        settings = check_settings(target_accept, gamma, steps_per_draw, record)
+        named = isinstance(preconditioner, str) or preconditioner is None
+        if named:
+            check_choice("preconditioner, if not an array,", preconditioner, PRECONDITIONERS)
+        self.preconditioner = preconditioner
+        self._order = 2 if named and preconditioner == "hessian" else 1
+        super().__init__(vars, settings, model, rng, initial_point, compile_kwargs)
+
+    def _check_arrays(self, layout: Layout) -> Proposal:
+        self._checked: str | Covariance = (
+            self.preconditioner
+            if isinstance(self.preconditioner, str)
+            else check_covariance("preconditioner", self.preconditioner, layout)
+        )
+        return langevin_proposal(_UNIT, state_dependent=self._order == 2)
+
+    def _new_chain(self, point: Point) -> LangevinChain:
+        return LangevinChain(self.settings, *self._bind_at_start(point), self._checked, self.rng)
+
+
+class GIRWM(_WholeDensityStep):
+    """Gaussian invariant random walk: proposes y ~ N((1 − γ) x + γ μ, (2γ − γ²) Σ).
+
+    It uses no gradient, so it works on a black-box Op.
+
+    Parameters
+    ----------
+    mean, cov
+        μ and Σ, in the unconstrained space and the model's order. `cov` may be a vector of
+        variances. Each is learned in tuning when it is not given.
+    vars, target_accept, gamma, steps_per_draw, record
+        As for `GIMALA`.
+    model, rng, initial_point, compile_kwargs, blocked
+        As for PyMC's steps.
+    """
+
+    name = "girwm"
+    _order = 0
+
+    def __init__(
+        self,
+        vars: Any = None,
+        *,
+        mean: Any = None,
+        cov: Any = None,
+        target_accept: float = 0.8,
+        gamma: float | None = None,
+        steps_per_draw: int | str = "auto",
+        record: bool = True,
+        model: pm.Model | None = None,
+        rng: Any = None,
+        initial_point: Point | None = None,
+        compile_kwargs: Mapping[str, Any] | None = None,
+        blocked: bool = True,
+    ) -> None:
+        settings = check_settings(target_accept, gamma, steps_per_draw, record)
+        self.mean, self.cov = mean, cov
+        super().__init__(vars, settings, model, rng, initial_point, compile_kwargs)
+
+    def _check_arrays(self, layout: Layout) -> Proposal:
+        self._mean = None if self.mean is None else check_mean(self.mean, layout)
+        self._cov = None if self.cov is None else check_covariance("cov", self.cov, layout)
+        return random_walk_proposal(Gaussian(np.zeros(1), _UNIT))
+
+    def _new_chain(self, point: Point) -> RandomWalkChain:
+        density, start = self._bind_at_start(point)
+        return RandomWalkChain(self.settings, density, start, self._mean, self._cov, self.rng)

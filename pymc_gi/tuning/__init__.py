@@ -1,0 +1,1 @@
+"""What tuning learns, and when. Imports neither PyMC nor PyTensor."""

@@ -1,0 +1,96 @@
+"""The covariance A = BBᵀ of a Gaussian fit. Vectors are rows."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ..kernels.symmetric import Symmetric
+
+
+class DenseCovariance:
+    """Keeps B, not A, so that scales far apart lose no precision."""
+
+    def __init__(self, factor: np.ndarray) -> None:
+        self.factor = factor
+        self.size = len(factor)
+
+    @cached_property
+    def inverse_factor(self) -> np.ndarray:
+        scale = np.linalg.norm(self.factor, axis=1)
+        return np.linalg.inv(self.factor / scale[:, None]) / scale
+
+    def colour(self, white: np.ndarray) -> np.ndarray:
+        return white @ self.factor.T
+
+    def whiten(self, displacements: np.ndarray) -> np.ndarray:
+        return displacements @ self.inverse_factor.T
+
+    def whiten_gradients(self, gradients: np.ndarray) -> np.ndarray:
+        return gradients @ self.factor
+
+    def log_volume(self) -> float:
+        return float(np.linalg.slogdet(self.factor)[1])
+
+    def matrix(self) -> Symmetric:
+        return Symmetric.from_dense(self.factor @ self.factor.T)
+
+    def precision(self) -> Symmetric:
+        return Symmetric.from_dense(self.inverse_factor.T @ self.inverse_factor)
+
+    def rescaled(self, factors: np.ndarray) -> "DenseCovariance":
+        return DenseCovariance(self.factor * factors)
+
+
+class LowRankCovariance:
+    """After each element is divided by its scale, the identity but along a few directions."""
+
+    def __init__(
+        self,
+        scale: np.ndarray,
+        directions: np.ndarray | None = None,
+        variances: np.ndarray | None = None,
+    ) -> None:
+        self.scale = scale
+        self.size = scale.size
+        self.directions = np.empty((0, scale.size)) if directions is None else directions
+        self.variances = np.empty(0) if variances is None else variances
+
+    def _stretch(self, rows: np.ndarray, power: float) -> np.ndarray:
+        if not self.variances.size:
+            return rows
+        return rows + (rows @ self.directions.T * (self.variances**power - 1)) @ self.directions
+
+    def colour(self, white: np.ndarray) -> np.ndarray:
+        return self._stretch(white, 0.5) * self.scale
+
+    def whiten(self, displacements: np.ndarray) -> np.ndarray:
+        return self._stretch(displacements / self.scale, -0.5)
+
+    def whiten_gradients(self, gradients: np.ndarray) -> np.ndarray:
+        return self._stretch(gradients * self.scale, 0.5)
+
+    def log_volume(self) -> float:
+        return float(np.log(self.scale).sum() + 0.5 * np.log(self.variances).sum())
+
+    def matrix(self) -> Symmetric:
+        vectors = self.directions * self.scale
+        return Symmetric.from_low_rank(self.scale**2, vectors, self.variances - 1)
+
+    def precision(self) -> Symmetric:
+        vectors = self.directions / self.scale
+        return Symmetric.from_low_rank(self.scale**-2.0, vectors, 1 / self.variances - 1)
+
+    def rescaled(self, factors: np.ndarray) -> "LowRankCovariance":
+        return LowRankCovariance(self.scale * factors, self.directions, self.variances)
+
+
+Covariance = DenseCovariance | LowRankCovariance
+
+DENSE_LIMIT = 2000
+"""Beyond this many dimensions a learned covariance is diagonal plus low rank."""
+
+
+def as_dense(covariance: Covariance) -> DenseCovariance:
+    if isinstance(covariance, DenseCovariance):
+        return covariance
+    return DenseCovariance(covariance.colour(np.eye(covariance.size)).T)

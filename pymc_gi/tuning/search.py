@@ -1,0 +1,152 @@
+"""A first Gaussian fit: climb from a chain's initial point, measuring the curvature on the way.
+
+The Laplace approximation is usually best, but in a funnel the mode is far from the mass or does
+not exist. So each stage of the climb is a candidate, and the evidence lower bound picks one.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from .ascent import ascend
+from .covariance import Covariance, DenseCovariance, LowRankCovariance, as_dense
+from .surface import Surface, width_errors
+
+_ITERATIONS = (3, 6, 12, 25, 50, 100, 100, 100, 200, 200, 200, 200)
+_CHEAP_HESSIAN = 100
+
+
+class Gaussian(NamedTuple):
+    mean: np.ndarray
+    covariance: Covariance
+
+
+class Found(NamedTuple):
+    best: Gaussian
+    laplace: Gaussian | None
+    """The fit at the mode, if the climb reached one."""
+
+
+@np.errstate(all="ignore")
+def search(surface: Surface, start: np.ndarray, dense: bool, rng: np.random.Generator) -> Found:
+    covariance = _scales(surface, start, LowRankCovariance(np.ones(start.size)), rng)
+    position = _jitter(surface, start, covariance, rng)
+    candidates: list[Gaussian] = []
+    converged = False
+    if not dense or start.size > _CHEAP_HESSIAN:
+        converged = _climb(surface, Gaussian(position, covariance), candidates, _ITERATIONS, rng)
+        position, covariance = _best(surface, candidates, rng)
+    if dense:
+        stages = _ITERATIONS[5:9] if candidates else _ITERATIONS
+        first = Gaussian(position, as_dense(covariance))
+        converged = _climb(surface, first, candidates, stages, rng)
+    mean, covariance = _best(surface, candidates, rng)
+    best = Gaussian(mean, as_dense(covariance) if dense else covariance)
+    return Found(best, candidates[-1] if converged else None)
+
+
+@np.errstate(all="ignore")
+def draw_start(surface: Surface, fit: Gaussian, rng: np.random.Generator) -> np.ndarray:
+    """A draw from the fit, pulled in until the target is not far below the fit there."""
+    white = rng.standard_normal(fit.mean.size)
+    offset = fit.covariance.colour(white)
+    floor = surface.values(fit.mean[None])[0] - white @ white - 5.0
+    for length in 0.5 ** np.arange(20):
+        if surface.values((fit.mean + length * offset)[None])[0] > floor:
+            return fit.mean + length * offset
+    return fit.mean
+
+
+def _jitter(
+    surface: Surface, start: np.ndarray, covariance: Covariance, rng: np.random.Generator
+) -> np.ndarray:
+    """PyMC gives every chain the same start, which may be a saddle between modes."""
+    scale = np.minimum(covariance.colour(np.ones(start.size)), 1.0)
+    for length in 0.5 ** np.arange(10):
+        moved = start + length * scale * rng.uniform(-1, 1, start.size)
+        value, gradient = surface.slope(moved, covariance)
+        if np.isfinite(value + gradient.sum()):
+            return moved
+    return start
+
+
+def _climb(
+    surface: Surface,
+    first: Gaussian,
+    candidates: list[Gaussian],
+    stages: tuple[int, ...],
+    rng: np.random.Generator,
+) -> bool:
+    position, covariance = first
+    arrived = False
+    for iterations in stages:
+        if isinstance(covariance, DenseCovariance):
+            covariance, settled = _local_covariance(surface, position, covariance)
+        else:
+            covariance, settled = _scales(surface, position, covariance, rng), True
+        previous = position
+        position, done = ascend(
+            partial(surface.slope, covariance=covariance),
+            position,
+            partial(_precondition, covariance),
+            iterations,
+            surface.tolerance,
+        )
+        stayed = np.sum(covariance.whiten(position - previous) ** 2) < 1e3 * surface.tolerance
+        if done and stayed and (settled or arrived):
+            candidates.append(Gaussian(position, covariance))
+            return True
+        candidates.append(Gaussian(previous, covariance))
+        arrived = done and stayed
+    return False
+
+
+def _precondition(covariance: Covariance, gradient: np.ndarray) -> np.ndarray:
+    return covariance.colour(covariance.whiten_gradients(gradient))
+
+
+def _scales(
+    surface: Surface, position: np.ndarray, covariance: Covariance, rng: np.random.Generator
+) -> Covariance:
+    for _ in range(8):
+        errors = surface.scale_errors(position, covariance, rng)
+        covariance = covariance.rescaled(errors)
+        if np.abs(np.log(errors)).max() < 0.7:
+            break
+    return covariance
+
+
+def _local_covariance(
+    surface: Surface, position: np.ndarray, previous: DenseCovariance
+) -> tuple[DenseCovariance, bool]:
+    """The inverse of the curvature's absolute value, and whether `previous` was near it."""
+    curvature = surface.curvature(position, previous)
+    curvature = np.where(np.isfinite(curvature), curvature, np.eye(position.size))
+    scale = np.clip(np.abs(curvature.diagonal()), 1e-4, None) ** -0.5
+    values, vectors = np.linalg.eigh(curvature * scale * scale[:, None])
+    values = np.clip(np.abs(values), 1e-6, None)
+    root = scale[:, None] * (vectors * values**-0.5) @ vectors.T
+    covariance = DenseCovariance(previous.factor @ root)
+    # At a kink or on a flat stretch the curvature says nothing of the width, so measure that.
+    for _ in range(8):
+        errors = width_errors(surface, position, covariance)
+        wrong = np.abs(np.log(errors)) > 1.0
+        if not wrong.any():
+            break
+        covariance = covariance.rescaled(np.where(wrong, errors, 1.0))
+    return covariance, bool(np.abs(np.log(np.r_[scale**2, values])).max() < 3.0)
+
+
+def _best(surface: Surface, candidates: list[Gaussian], rng: np.random.Generator) -> Gaussian:
+    half = rng.standard_normal((8, candidates[0].mean.size))
+    white = np.concatenate([half, -half])
+    bounds = []
+    for mean, covariance in candidates:
+        values = surface.values(mean + covariance.colour(white)) + 0.5 * (white**2).sum(axis=1)
+        inside = np.isfinite(values)
+        bound = np.median(values[inside]) + np.log(inside.mean()) if inside.any() else -np.inf
+        bounds.append(bound + covariance.log_volume())
+    # The bounds are noisy, and on a tie the end of the climb is the better fit.
+    bounds[-1] += 1.0
+    return candidates[int(np.argmax(np.nan_to_num(bounds, nan=-np.inf)))]

@@ -1,0 +1,44 @@
+"""The tuning schedule, and the draws of its current window.
+
+PyMC 5 does not say how long tuning lasts, so the windows double for ever. With the default 1,000
+draws the fit last changes at draw 600, which leaves 400 to settle γ and the steps per draw.
+"""
+
+import numpy as np
+
+_FIRST_ENDS = (10, 20, 40, 80, 150, 300, 600)
+
+
+def ends_window(draw: int) -> bool:
+    last = _FIRST_ENDS[-1]
+    return draw in _FIRST_ENDS or (draw % last == 0 and (draw // last).bit_count() == 1)
+
+
+class Window:
+    """Evenly spaced states of a chain. The spacing doubles whenever the store is full."""
+
+    def __init__(self, size: int) -> None:
+        self._capacity = 2 * max(100, min(2000, 2_000_000 // size))
+        self._chunks: list[np.ndarray] = []
+        self._stored = 0
+        self.transitions = 0
+        self.stride = 1
+
+    def __len__(self) -> int:
+        return self._stored
+
+    def add(self, states: np.ndarray) -> None:
+        """Take successive states, one a row."""
+        kept = states[-self.transitions % self.stride :: self.stride]
+        self.transitions += len(states)
+        self._chunks.append(kept if self.stride == 1 else kept.copy())
+        self._stored += len(kept)
+        while self._stored > self._capacity:
+            self._chunks = [self.states()[::2].copy()]
+            self._stored = len(self._chunks[0])
+            self.stride *= 2
+
+    def states(self) -> np.ndarray:
+        if len(self._chunks) > 1:
+            self._chunks = [np.concatenate(self._chunks)]
+        return self._chunks[0]
