@@ -182,7 +182,7 @@ def report(results: Results, figures: Path) -> dict[str, str]:
         ),
         (
             "P(x > b) under a Student-t with ν degrees of freedom, for b = 0, 1, 2, 3, with "
-            "γ = 0.85 and the series truncated at N. The paper fixed θ at (1, −1); here it is fitted.",
+            "γ = 0.85 and the series truncated at N. The paper fixed θ at (1, −1); we fit it.",
             ["ν", "N", "Paper", *methods, "Reaches the paper"],
             tails,
         ),

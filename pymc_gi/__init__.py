@@ -7,8 +7,11 @@ from pymc_gi.estimators.plots import plot_running_mean, plot_tuning, plot_varian
 from pymc_gi.estimators.summary import summary
 from pymc_gi.estimators.validity import EstimatorWarning
 from pymc_gi.scaling import optimal_scaling
+from pymc_gi.steps import GIMALA, GIRWM
 
 __all__ = [
+    "GIMALA",
+    "GIRWM",
     "Covariance",
     "EstimatorWarning",
     "Exp",

@@ -28,7 +28,7 @@ class Argument:
         parts = [trace.draws(name) for name in self.names]
         self.unweighted = np.concatenate(parts, axis=2) if len(parts) > 1 else parts[0]
         self.template = _template(trace, self.names)
-        weights = np.asarray(1.0 if functional.a is None else functional.a, dtype=float)
+        weights: np.ndarray = np.asarray(1.0 if functional.a is None else functional.a, dtype=float)
         self.factor, self.weights = (float(weights), None) if weights.ndim == 0 else (1.0, weights)
         if weights.ndim and weights.shape not in (self.template.shape, (self.template.size,)):
             raise ValueError(
@@ -118,7 +118,7 @@ class LinearMap:
         if isinstance(self.matrix, float):
             directions[np.arange(len(index)), self.columns[index]] = self.matrix
         else:
-            np.add.at(directions, (slice(None), self.columns), self.matrix[index])
+            np.add.at(directions.T, self.columns, self.matrix[index].T)
         return directions
 
     def _view(self, index: np.ndarray, vectors: np.ndarray) -> np.ndarray:

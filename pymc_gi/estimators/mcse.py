@@ -55,3 +55,10 @@ def widening(series: np.ndarray, batch: int) -> np.ndarray:
     unevenness = (squares / np.where(level > 0, level, 1)).var(axis=1)
     freedom = np.maximum(squares.shape[1] / np.maximum(unevenness, 2), 2)
     return special.stdtrit(freedom, 0.975) / special.ndtri(0.975)
+
+
+def chains_disagree(series: np.ndarray) -> np.ndarray:
+    """Whether the chains' means lie as far apart as an R-hat of 1.1 stands for."""
+    if series.shape[1] == 1:
+        return np.zeros(len(series), dtype=bool)
+    return series.mean(axis=2).var(axis=1, ddof=1) > 0.21 * series.var(axis=2).mean(axis=1)

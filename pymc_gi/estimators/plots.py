@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pymc_gi.compat import get_group
-from pymc_gi.estimators.means import Planner, element_labels, estimate_variables, select_names
 from pymc_gi.estimators.mcse import mcse
+from pymc_gi.estimators.means import Planner, element_labels, estimate_variables, select_names
 from pymc_gi.estimators.reduction import Reducer
 from pymc_gi.estimators.trace import Trace
 from pymc_gi.record import our_stats

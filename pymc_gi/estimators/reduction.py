@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_gi.estimators.coefficients import N_FOLDS, Fit, fit_asymptotic, fit_stationary
-from pymc_gi.estimators.mcse import autocorrelation_time, mcse, widening
+from pymc_gi.estimators.mcse import autocorrelation_time, chains_disagree, mcse, widening
 from pymc_gi.estimators.proposals import Controls, chunks, spread
 from pymc_gi.estimators.trace import Trace
 from pymc_gi.estimators.validity import finite_or_zero
@@ -79,7 +79,14 @@ class Reducer:
         error_cv = mcse(fit.series) * widening(fit.series, 4 * self.batch) if names else error
         used = fit.coefficients.any(axis=1)
         if self.trace.method == "auto":
-            used &= error_cv < error
+            # Chains can differ by less than the plain mean resolves. That must not be hidden.
+            revealed = used & (error_cv >= error) & chains_disagree(fit.series)
+            used &= revealed | (error_cv < error)
+            if revealed.any():
+                self.trace.note(
+                    "Where variance_reduction is below 1, the chains' variance-reduced means "
+                    "disagree, and mcse_cv includes that. Run longer, and look for several modes."
+                )
         lowest, highest = values.min(axis=(1, 2)), values.max(axis=(1, 2))
         used &= lowest < highest
         # An exact estimate still has rounding error.

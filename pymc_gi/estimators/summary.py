@@ -53,8 +53,12 @@ def summary(
 
     layout = arviz_kwargs.get("fmt", "wide").lower()
     if layout == "wide":
+        order = _row_order({name: result["mean_cv"] for name, result in results.items()})
         for column in [*_COLUMNS, "estimator"]:
-            table[column] = np.concatenate([r[column].to_numpy().ravel() for r in results.values()])
+            flat = np.concatenate(
+                [result[column].to_numpy().ravel() for result in results.values()]
+            )
+            table[column] = flat[order]
         table = pd.DataFrame(table) if rounds else SummaryTable(table)
     else:
         added = xr.Dataset({k: r[_COLUMNS].to_dataarray(SUMMARY_DIM) for k, r in results.items()})
@@ -65,6 +69,22 @@ def summary(
             table = pd.concat([table, rows[table.columns]])
     table.attrs["notes"] = "\n".join(trace.notes)
     return table
+
+
+def _row_order(arrays: dict[str, xr.DataArray]) -> np.ndarray:
+    """For each row of ArviZ's table, its place among the flattened arrays.
+
+    The order of a variable's axes in the table depends on the version of ArviZ and on the other
+    variables, so ArviZ is asked to summarise the places themselves.
+    """
+    places, total = {}, 0
+    for name, array in arrays.items():
+        places[name] = array.copy(data=total + np.arange(float(array.size)).reshape(array.shape))
+        total += array.size
+    if all(array.ndim < 2 for array in arrays.values()):
+        return np.arange(total)
+    draws = xr.Dataset(places).expand_dims(chain=[0], draw=[0, 1])
+    return az.summary(draws, kind="stats", round_to="none")["mean"].to_numpy().astype(int)
 
 
 class SummaryTable(pd.DataFrame):

@@ -116,8 +116,9 @@ class Trace:
         """The draws in the sampler's coordinates, if the trace or the model gives them."""
         if sampled.name not in self._positions:
             draws = self._find_position(sampled.name)
-            fits = draws is not None and draws.shape[2] == len(sampled.elements)
-            self._positions[sampled.name] = draws if fits and np.isfinite(draws).all() else None
+            size = len(sampled.elements)
+            usable = draws is not None and draws.shape[2] == size and np.isfinite(draws).all()
+            self._positions[sampled.name] = draws if usable else None
         return self._positions[sampled.name]
 
     def _find_position(self, name: str) -> np.ndarray | None:

@@ -78,6 +78,11 @@ def groups(idata):
     return [(g.to_dataset() if isinstance(g, xr.DataTree) else g).copy() for g in found]
 
 
+def join(traces, dim):
+    """Join runs as a user would, without renumbering the chains or draws."""
+    return as_trace(*(xr.concat(parts, dim) for parts in zip(*map(groups, traces), strict=True)))
+
+
 def dataset(arrays):
     variables = {
         name: (("chain", "draw", *(f"{name}_dim_{i}" for i in range(values.ndim - 2))), values)

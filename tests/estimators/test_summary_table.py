@@ -1,0 +1,95 @@
+import arviz as az
+import numpy as np
+import pandas as pd
+import pytest
+
+import pymc_gi as gi
+from pymc_gi.compat import SUMMARY_DIM
+
+from . import reference_chain as chain
+
+ADDED = ["mean_cv", "mcse_cv", "variance_reduction", "estimator"]
+CENTRES = np.array([100.0, 200, 300, 400, 500, 600, 700]) + 1 / 3
+
+
+@pytest.fixture(scope="module")
+def trace():
+    """Each element has its own mean, so a row that meets the wrong estimate shows."""
+    rng = np.random.default_rng(24)
+
+    def variables(x):
+        return {
+            "scalar": x[..., 0],
+            "grid": x[..., 1:].reshape(4, -1, 3, 2),
+            "count": rng.poisson(3, x.shape[:2]),
+            "unrelated": rng.normal(size=x.shape[:2]),
+            "empty": x[..., :0],
+        }
+
+    target, sizes = chain.gaussian(CENTRES, np.eye(7)), {"scalar": 1, "grid": 6}
+    posterior, stats = chain.groups(
+        chain.sample(target, seed=25, draws=200, sizes=sizes, posterior=variables)
+    )
+    posterior = posterior.rename(grid_dim_0="row", grid_dim_1="column")
+    posterior = posterior.assign_coords(row=list("cab"), column=["y", "x"])
+    posterior["flipped"] = posterior["grid"].transpose("chain", "draw", "column", "row")
+    return chain.as_trace(posterior, stats)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"var_names": ["flipped", "scalar", "grid"]},
+        {"var_names": ["~empty"], "kind": "stats"},
+        {"var_names": "gri", "filter_vars": "like"},
+        {"var_names": ["grid"], "coords": {"row": ["b", "c"], "draw": range(100)}},
+    ],
+)
+def test_it_is_arviz_table_with_more_columns(trace, options):
+    table, expected = gi.summary(trace, **options), az.summary(trace, round_to="none", **options)
+    assert list(table.columns) == [*expected.columns, *ADDED]
+    pd.testing.assert_frame_equal(pd.DataFrame(table[expected.columns]), pd.DataFrame(expected))
+    np.testing.assert_allclose(table["mean_cv"], table["mean"], atol=0.5)
+
+
+def test_rows_that_cannot_be_improved_are_plain_and_marked(trace):
+    table = gi.summary(trace, ["count", "unrelated"])
+    assert list(table["estimator"]) == ["plain: discrete", "plain: no gain"]
+    assert list(table["variance_reduction"]) == [1, 1]
+    np.testing.assert_allclose(table["mean_cv"], table["mean"], rtol=1e-12)
+    np.testing.assert_allclose(table["mcse_cv"], table["mcse_mean"], rtol=2e-3)
+
+
+def test_it_prints_enough_digits(trace):
+    table = gi.summary(trace)
+    for text in (
+        repr(table),
+        table._repr_html_(),
+        table.to_string(),
+        repr(table[["mean_cv", "mcse_cv"]]),
+    ):
+        assert "100.333333333" in text
+    assert "plain: discrete" in repr(table)
+
+
+def test_explicit_rounding_applies_to_every_column(trace):
+    assert gi.summary(trace, "scalar", round_to=2).loc["scalar", "mean_cv"] == 100.33
+
+
+def test_other_layouts(trace):
+    labelled = gi.summary(trace, ["grid", "scalar"], fmt="xarray").sel({SUMMARY_DIM: "mean_cv"})
+    assert labelled["grid"].sel(row="a", column="x") == pytest.approx(CENTRES[4])
+    long = gi.summary(trace, ["grid"], fmt="long").loc["mean_cv"].set_index(["row", "column"])
+    assert long.loc[("a", "x"), "grid"] == pytest.approx(CENTRES[4])
+
+
+def test_estimate_has_the_same_numbers_with_coords(trace):
+    result, table = gi.estimate(trace), gi.summary(trace)
+    assert result["empty"]["mean_cv"].shape == (0,)
+    element = result["grid"].sel(row="b", column="y")
+    assert [element[column].item() for column in ADDED] == list(table.loc["grid[b, y]", ADDED])
+
+
+def test_only_the_posterior_can_be_summarised(trace):
+    with pytest.raises(ValueError, match="Only the posterior"):
+        gi.summary(trace, group="prior")

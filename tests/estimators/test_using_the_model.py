@@ -1,0 +1,115 @@
+"""What `model=` adds. The reference chain samples the same densities as the models here."""
+
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import special, stats
+
+import pymc_gi as gi
+from pymc_gi.estimators import from_model
+from pymc_gi.estimators.preconditioner import recover_preconditioners
+from pymc_gi.estimators.trace import Trace
+
+from . import reference_chain as chain
+from .known import assert_estimates
+
+SIZE = 60
+FACTOR = np.eye(SIZE) + np.tril(np.random.default_rng(26).normal(size=(SIZE, SIZE)), -1) / 20
+MAP = np.random.default_rng(27).normal(size=(2, SIZE))
+CENTRE = np.linspace(-1, 1, SIZE)
+
+
+@pytest.fixture(scope="module")
+def field():
+    """A non-centred field, recorded in the space of its Deterministic; and another variable."""
+    with pm.Model() as model:
+        f = pm.Deterministic("f", CENTRE + FACTOR @ pm.Normal("white", shape=SIZE))
+        pm.Deterministic("contrast", MAP @ f + 0 * pm.Normal("other"))
+
+    def variables(f):
+        white = (f - CENTRE) @ np.linalg.inv(FACTOR).T
+        return {"f": f, "white": white, "contrast": f @ MAP.T, "other": f[..., 0]}
+
+    target = chain.gaussian(CENTRE, FACTOR @ FACTOR.T)
+    return model, chain.sample(target, seed=28, chains=1, sizes={"f": SIZE}, posterior=variables)
+
+
+def test_the_model_gives_the_jacobian_that_few_draws_cannot(field):
+    model, trace = field
+    short = trace.isel(draw=slice(SIZE))
+    without = gi.estimate(short, "contrast")["contrast"]
+    assert set(without["estimator"].to_numpy()) == {"plain: no Jacobian"}
+    assert "pass model=" in without.attrs["notes"]
+    result = gi.estimate(short, "contrast", model=model)["contrast"]
+    np.testing.assert_allclose(result["mean_cv"], MAP @ CENTRE, atol=1e-9)
+
+
+def test_the_model_tells_which_variables_another_step_sampled(field):
+    model, trace = field
+    result = gi.estimate(trace, ["white", "other"], model=model)
+    assert result["other"]["estimator"] == "plain: other step"
+    np.testing.assert_allclose(result["white"]["mean_cv"], 0, atol=1e-8)
+
+
+def test_a_model_context_is_ignored_and_a_wrong_model_refused(field):
+    with pm.Model() as unrelated:
+        pm.Normal("z")
+        np.testing.assert_allclose(gi.estimate(field[1], "f")["f"]["mean_cv"], CENTRE, atol=1e-9)
+    with pytest.raises(ValueError, match="Pass the model that made the trace"):
+        gi.estimate(field[1], model=unrelated)
+
+
+def test_the_gradient_identifies_a_preconditioner_that_the_norms_cannot():
+    with pm.Model() as model:
+        x = pm.Flat("x", shape=SIZE)
+        pm.Potential("density", (8 * x - pm.math.exp(x)).sum())
+    cov = FACTOR @ FACTOR.T / 8
+    idata = chain.sample(
+        chain.log_gammas([8] * SIZE), seed=29, chains=1, draws=300, cov=cov, gamma=0.1
+    )
+    blind, informed = Trace(idata, None, "poisson"), Trace(idata, model, "poisson")
+    assert recover_preconditioners(blind, blind.records[0]) is None
+    (found,) = recover_preconditioners(informed, informed.records[0]).matrices
+    np.testing.assert_allclose(found, cov, atol=1e-9)
+
+
+@pytest.fixture(scope="module")
+def bounded():
+    """(p − 1)/3 is Beta(4, 7), so on the sampler's scale p has density σ(x)⁴σ(−x)⁷."""
+    with pm.Model() as model:
+        p = pm.Uniform("p", 1, 4)
+        pm.Potential("density", 3 * pm.math.log(p - 1) + 6 * pm.math.log(4 - p))
+    target = chain.Target(
+        lambda x: (4 * x - 11 * np.logaddexp(0, x))[:, 0],
+        lambda x: 4 - 11 * special.expit(x),
+        lambda rng, n: special.logit(rng.beta(4, 7, (n, 1))),
+        np.array([[0.45]]),
+    )
+    options = {
+        "sizes": {"p_interval__": 1},
+        "posterior": lambda x: {"p": 1 + 3 * special.expit(x[..., 0])},
+    }
+    return model, chain.sample(target, seed=30, draws=500, **options)
+
+
+@pytest.mark.parametrize("fit", ["stats", "laplace"])
+def test_the_model_gives_the_transform(bounded, fit):
+    model, trace = bounded
+    tail, truth = gi.TailProbability("p", 2.5), stats.beta.sf(0.5, 4, 7)
+    without = gi.expectation(trace, tail)
+    assert "Pass model=" in without.attrs["notes"]
+    assert_estimates(without, truth)
+    result = gi.expectation(trace, tail, model=model, fit=fit)
+    assert_estimates(result, truth, gain=10 * without["variance_reduction"])
+
+
+def test_the_laplace_fit_is_the_mode_and_its_curvature(bounded):
+    model, trace = bounded
+    posterior = chain.groups(trace)[0].isel(draw=slice(20))
+    mean, covariance = from_model.laplace_fit(model, posterior, ["p_interval__"])
+    np.testing.assert_allclose([mean[0], covariance[0, 0]], [np.log(4 / 7), 11 / 28], rtol=1e-6)
+
+
+def test_the_laplace_fit_of_a_deterministic_is_refused(field):
+    with pytest.raises(ValueError, match="Use fit='stats'"):
+        gi.expectation(field[1], gi.Exp("f"), model=field[0], fit="laplace")
