@@ -40,7 +40,7 @@ def _select(options: argparse.Namespace) -> list[Task]:
         names = dict.fromkeys(getattr(task.job, kind) for task in tasks)
         chosen = set()
         for pattern in getattr(options, kind):
-            matches = {name for name in names if fnmatchcase(name, pattern)}
+            matches = {name for name in names if fnmatchcase(name.lower(), pattern.lower())}
             if not matches:
                 known = ", ".join(names) or "none: check --suite, --only and --quick"
                 raise SystemExit(f"No {kind} matches {pattern!r}. These suites have {known}.")

@@ -106,7 +106,7 @@ def reference(name: str) -> dict[str, dict[str, np.ndarray]]:
 def hard_target_variances(name: str) -> np.ndarray:
     """The exact variances of one of HARD. Their means are zero."""
     if name == "funnel":
-        return np.r_[_FUNNEL_SCALE**2, np.full(9, np.exp(_FUNNEL_SCALE**2 / 2))]
+        return np.r_[_FUNNEL_SCALE**2, np.full(99, np.exp(_FUNNEL_SCALE**2 / 2))]
     return np.full(100, _STUDENT_T_FREEDOM / (_STUDENT_T_FREEDOM - 2))
 
 
@@ -136,7 +136,7 @@ def build(name: str, centered: bool = False) -> pm.Model:
             _add_fixed_field(fixed_field(name), centered)
         elif name == "funnel":
             log_variance = pm.Normal("log_variance", 0, _FUNNEL_SCALE)
-            pm.Normal("x", 0, pt.exp(log_variance / 2), shape=9)
+            pm.Normal("x", 0, pt.exp(log_variance / 2), shape=99)
         elif name == "student-t":
             pm.StudentT("x", nu=_STUDENT_T_FREEDOM, shape=100)
         else:

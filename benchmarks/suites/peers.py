@@ -14,17 +14,17 @@ _MGRAD_LENGTHS = {"tune": 1000, "draws": 5000}
 def _small_model_jobs(model: str) -> list[Job]:
     slow = model == "gp_pois_regr"
     return [
-        Job(model, "gi", {"repeats": 4 if slow else 8}, seconds=40),
-        Job(model, "nutpie-diag", {"repeats": 3 if slow else 16}, seconds=20),
-        Job(model, "nutpie-low-rank", {"repeats": 4 if slow else 16}, seconds=15),
-        Job(model, "pymc-nuts", {"repeats": 1 if slow else 2}, seconds=20),
+        Job(model, "gi", {"repeats": 8 if slow else 20}, seconds=25),
+        Job(model, "nutpie-diag", {"repeats": 4 if slow else 20}, seconds=22),
+        Job(model, "nutpie-low-rank", {"repeats": 8 if slow else 20}, seconds=15),
+        Job(model, "pymc-nuts", {"repeats": 1 if slow else 4}, seconds=18),
     ]
 
 
 def _classification_jobs(model: str) -> list[Job]:
     small = model in ("gp-heart", "gp-ripley")
     jobs = [
-        Job(model, "gi", {"repeats": 4}, seconds=45),
+        Job(model, "gi", {"repeats": 8 if small else 4}, seconds=35),
         Job(model, "nutpie-diag", {"repeats": 8 if small else 4}, seconds=30),
         Job(model, "mgrad", {"repeats": 4, **_MGRAD_LENGTHS}, seconds=20),
         Job(model, "pymc-nuts", {"repeats": 1}, seconds=25),
