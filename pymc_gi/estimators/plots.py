@@ -6,9 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pymc_gi.compat import get_group
-from pymc_gi.estimators.mcse import mcse
 from pymc_gi.estimators.means import Planner, element_labels, estimate_variables, select_names
-from pymc_gi.estimators.reduction import Reducer
+from pymc_gi.estimators.reduction import STATISTICS, Reducer
 from pymc_gi.estimators.trace import Trace
 from pymc_gi.record import our_stats
 
@@ -49,9 +48,11 @@ def plot_running_mean(
     for name in select_names(trace, var_names):
         labels = element_labels(trace, name)[: max(0, max_elements - len(panels))]
         if labels:
-            reducer = Reducer(trace, planner.variable(name))
-            plain, fit, _ = reducer.fit(np.arange(len(labels)))
-            panels += zip(labels, plain, fit.series, strict=True)
+            with np.errstate(all="ignore"):
+                found = Reducer(trace, planner.variable(name)).reduce(np.arange(len(labels)))
+            errors = found.statistics[[STATISTICS.index("mcse_mean"), STATISTICS.index("mcse_cv")]]
+            both = np.stack([found.plain_series, found.reduced_series], axis=1)
+            panels += zip(labels, both, errors.T, strict=True)
     if not panels:
         raise ValueError("There is nothing to plot. Check var_names and max_elements.")
 
@@ -61,11 +62,11 @@ def plot_running_mean(
     counts = np.arange(1, trace.n_draws + 1)
     # The first draws swing so widely that they would flatten the rest.
     shown = slice(trace.n_draws // 20, None)
-    for axis, (label, *both) in zip(axes, panels, strict=False):
+    for axis, (label, pair, pair_errors) in zip(axes, panels, strict=False):
         styles = (("plain", _PLAIN), ("variance-reduced", _REDUCED))
-        for series, (kind, colour) in zip(both, styles, strict=True):
+        for series, error, (kind, colour) in zip(pair, pair_errors, styles, strict=True):
             running = (series.mean(axis=0).cumsum() / counts)[shown]
-            band = (1.96 * mcse(series[None]) * np.sqrt(trace.n_draws / counts))[shown]
+            band = (1.96 * error * np.sqrt(trace.n_draws / counts))[shown]
             axis.plot(counts[shown], running, color=colour, label=kind, linewidth=1.2)
             axis.fill_between(
                 counts[shown], running - band, running + band, color=colour, alpha=0.25, linewidth=0

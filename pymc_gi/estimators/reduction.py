@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -30,6 +31,14 @@ class Quantity:
     """Sets of control variates to choose from, simplest first; or the reason why there are none."""
 
 
+class Reduced(NamedTuple):
+    statistics: np.ndarray
+    """One row for each of STATISTICS."""
+    coefficients: dict[str, np.ndarray]
+    plain_series: np.ndarray
+    reduced_series: np.ndarray
+
+
 class Reducer:
     """Fits one quantity."""
 
@@ -47,8 +56,7 @@ class Reducer:
         longest = min(self.trace.n_draws // _MIN_DRAWS, values[0].size // _MIN_BATCHES)
         return max(1, min(wanted, longest))
 
-    @np.errstate(all="ignore")
-    def fit(self, index: np.ndarray) -> tuple[np.ndarray, Fit, list[str]]:
+    def _fit(self, index: np.ndarray) -> tuple[np.ndarray, Fit, list[str]]:
         """The plain and variance-reduced series of some elements, and the controls' names."""
         values = self.quantity.values(index)
         if not callable(self.controls):
@@ -72,8 +80,9 @@ class Reducer:
             fit = fit_asymptotic(centred, controls, columns, self.batch)
         return values, Fit(fit.series + centre, fit.coefficients), list(named)
 
-    def _chunk(self, index: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        values, fit, names = self.fit(index)
+    def reduce(self, index: np.ndarray) -> Reduced:
+        """Estimate some elements, falling back on the plain mean where that is better."""
+        values, fit, names = self._fit(index)
         mean, error = values.mean(axis=(1, 2)), mcse(values)
         mean_cv = fit.series.mean(axis=(1, 2))
         error_cv = mcse(fit.series) * widening(fit.series, 4 * self.batch) if names else error
@@ -100,7 +109,9 @@ class Reducer:
             np.where(used, (error / error_cv) ** 2, 1.0),
         )
         coefficients = np.where(used, fit.coefficients.T, 0.0)
-        return np.stack(statistics), dict(zip(names, coefficients, strict=True))
+        series = np.where(used[:, None, None], fit.series, values)
+        named = dict(zip(names, coefficients, strict=True))
+        return Reduced(np.stack(statistics), named, values, series)
 
     def dataset(self) -> xr.Dataset:
         """The results, along a flat dimension `element`."""
@@ -108,7 +119,7 @@ class Reducer:
         statistics = np.empty((len(STATISTICS), size))
         coefficients: dict[str, np.ndarray] = {}
         for index in chunks(size, self.trace.n_chains * self.trace.n_draws):
-            statistics[:, index], fitted = self._chunk(index)
+            statistics[:, index], fitted, _, _ = self.reduce(index)
             for name, values in fitted.items():
                 if values.any():
                     coefficients.setdefault(name, np.zeros(size))[index] = values
