@@ -7,7 +7,7 @@ from pymc_gi.estimators.plots import plot_running_mean, plot_tuning, plot_varian
 from pymc_gi.estimators.summary import summary
 from pymc_gi.estimators.validity import EstimatorWarning
 from pymc_gi.scaling import optimal_scaling
-from pymc_gi.steps import GIMALA, GIRWM
+from pymc_gi.steps import GIMALA, GIRWM, LatentGaussianGIMALA
 
 __all__ = [
     "GIMALA",
@@ -15,6 +15,7 @@ __all__ = [
     "Covariance",
     "EstimatorWarning",
     "Exp",
+    "LatentGaussianGIMALA",
     "Mean",
     "SecondMoment",
     "TailProbability",

@@ -36,7 +36,7 @@ class Chain(ABC):
     def __init__(self, settings: Settings, density: Density, size: int) -> None:
         self.settings = settings
         self.density = density
-        self.size = size
+        self.size = self.n_checked = size
         self.gamma = GammaTuner(settings.target_accept, settings.gamma)
         self.alarms = Alarms()
         self.tuning = True
@@ -47,10 +47,6 @@ class Chain(ABC):
         self._steps = settings.steps_per_draw or self.early_steps
         self._average_uses_score = False
         self._nonfinite_in_window = 0
-
-    @property
-    def position(self) -> np.ndarray:
-        return self.walker.position
 
     def place(self, position: np.ndarray) -> None:
         self.walker.place(position)
@@ -65,6 +61,7 @@ class Chain(ABC):
         for _ in range(12):
             self.walker.run(self.proposal, self.density, self.gamma.value, 4, rng, self._observe)
             self.gamma.update(self.walker.tally().mean_accept_prob, 4)
+            self._pilot_observed()
         self.walker.vectors(1.0, 1.0, True)
         self._last_window, self._window = self._window, Window(self.size)
         self.gamma.loosen()
@@ -77,7 +74,7 @@ class Chain(ABC):
         vectors = self._advance(steps, rng)
         tally = self.walker.tally()
         if self.tuning:
-            self._tune(tally, steps)
+            self._tune(tally)
         else:
             self.alarms.watch(tally, self)
             if tally.n_nonfinite and self.score is Score.VALID:
@@ -126,10 +123,10 @@ class Chain(ABC):
     def _observe(self, trail: np.ndarray) -> None:
         self._window.add(trail)
 
-    def _tune(self, tally: Tally, steps: int) -> None:
+    def _tune(self, tally: Tally) -> None:
         self._tuning_draws += 1
         self._nonfinite_in_window += tally.n_nonfinite
-        self.gamma.update(tally.mean_accept_prob, steps)
+        self.gamma.update(tally.mean_accept_prob, tally.transitions)
 
     def _end_window(self, rng: np.random.Generator) -> None:
         window, self._window = self._window, Window(self.size)
@@ -139,8 +136,7 @@ class Chain(ABC):
         self._last_window = window
         self._nonfinite_in_window = 0
         self._measure_steps(window)
-        already_exact = self.gamma.value >= 1 and self.gamma.accept > 0.99
-        if not already_exact and self._refit(window, rng):
+        if not self._is_exact() and self._refit(window, rng):
             self.walker.discard_noise()
             self.gamma.loosen()
         if self.settings.steps_per_draw is None:
@@ -154,10 +150,17 @@ class Chain(ABC):
             return
         self._steps_needed = self._guess_steps()
         if len(window) >= 20:
-            measured = steps_needed(self._series(window), window.stride, self.size)
+            measured = steps_needed(self._series(window), window.stride, self.n_checked)
             # A window of few autocorrelation times underestimates them.
             reliable = window.transitions > 30 * measured
             self._steps_needed = measured if reliable else max(measured, self._steps_needed)
+
+    def _pilot_observed(self) -> None:  # noqa: B027
+        """Called a few times in the pilot run."""
+
+    def _is_exact(self) -> bool:
+        """Whether the fit is so good that refitting could only add noise."""
+        return self.gamma.value >= 1 and self.gamma.accept > 0.99
 
     def _guess_steps(self) -> float:
         return steps_guessed(self.gamma.value, self.gamma.accept)

@@ -57,7 +57,10 @@ class RandomWalkChain(Chain):
 
     def _refit(self, window: Window, rng: np.random.Generator) -> bool:
         positions = window.states()[:, 0]
-        if not (self._learns_mean or self._learns_covariance) or not np.ptp(positions, axis=0).all():
+        if (
+            not (self._learns_mean or self._learns_covariance)
+            or not np.ptp(positions, axis=0).all()
+        ):
             return False
         mean, covariance = self.fit
         # A window shorter than the chain's memory shows neither the mean nor the full spread.

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pymc.pytensorf import compile as compile_graph
@@ -40,7 +41,8 @@ class CompiledDensity:
     """`output` as a function of the `free` variables, laid end to end.
 
     With `order` 1 it also gives the gradient, and with 2 the Hessian times the direction that ends
-    the context.
+    the context. `parameters` are read from the point like other variables, but what depends on them
+    is compiled, not hoisted.
     """
 
     def __init__(
@@ -52,7 +54,9 @@ class CompiledDensity:
         point: Point,
         order: int,
         compile_kwargs: Mapping[str, Any] | None,
+        parameters: Mapping[str, Variable] | None = None,
     ) -> None:
+        self._parameters = dict(parameters or {})
         self._graph, self._output, self._free = graph, output, dict(free)
         self._layout, self._order = layout, order
         self._compile_kwargs = dict(compile_kwargs or {})
@@ -68,8 +72,9 @@ class CompiledDensity:
 
     def bind(self, point: Point) -> Density:
         """Fix the other variables and the data."""
-        spare = self._layout.size if self._order == 2 else 0
-        context = self._hoisted.pack(point, spare)
+        tail = [point[name] for name in self._parameters]
+        direction = [np.zeros(self._layout.size)] if self._order == 2 else []
+        context = self._hoisted.pack(point, tail + direction)
         if context is None:
             self._compile(point)
             return self.bind(point)
@@ -86,7 +91,9 @@ class CompiledDensity:
         )
 
     def _compile(self, point: Point) -> None:
-        self._hoisted = Hoisted(self._graph, self._output, list(self._free.values()), point)
+        moving = [*self._free.values(), *self._parameters.values()]
+        self._hoisted = Hoisted(self._graph, self._output, moving, point)
+        self._tail = Layout({name: np.shape(point[name]) for name in self._parameters})
         position = pt.tensor("position", dtype="float64", shape=(self._layout.size,))
         inputs = [position, self._hoisted.context]
         outputs = self._outputs(position)
@@ -117,7 +124,7 @@ class CompiledDensity:
             (output,) = rewrite_pregrad([output])
             derivatives = _gradient(output, free, 1)
         if self._order == 2:
-            size, start = self._layout.size, self._hoisted.size
+            size, start = self._layout.size, self._hoisted.size + self._tail.size
             direction = piece(self._hoisted.context, start, (size,), "float64")
             derivatives += _gradient(pt.dot(pt.concatenate(derivatives), direction), free, 2)
         joined = pt.concatenate(derivatives) if derivatives else pt.zeros((1,))
@@ -125,6 +132,10 @@ class CompiledDensity:
             variable: piece(position, self._layout.slices[name].start, shape, variable.dtype)
             for variable, (name, shape) in zip(free, self._layout.shapes.items(), strict=True)
         }
+        for name, variable in self._parameters.items():
+            start = self._hoisted.size + self._tail.slices[name].start
+            shape = self._tail.shapes[name]
+            pieces[variable] = piece(self._hoisted.context, start, shape, variable.dtype)
         return substitute([output.astype("float64")[None], joined.astype("float64")], pieces)
 
     def _in_double_precision(self) -> tuple[Variable, list[Variable]]:

@@ -19,6 +19,7 @@ from .interpreter import dependents
 from .model import ModelGraph, Point, is_structural, substitute
 
 _LARGEST_CONSTANT = 4096  # Numba compiles larger ones slowly, and then cannot cache the function.
+_SHAPED_BY_VALUES = ("Nonzero", "AdvancedSubtensor", "ARange", "Unique", "Repeat")
 
 
 def piece(vector: Variable, start: int, shape: tuple[int, ...], dtype: str) -> Variable:
@@ -37,9 +38,8 @@ class Hoisted:
         self, graph: ModelGraph, output: Variable, free: Sequence[Variable], point: Point
     ) -> None:
         frontier = _frontier(output, free)
-        changing = _value_dependents(
-            frontier, [*graph.inputs.values(), *(d for d in graph.data if not is_structural(d))]
-        )
+        sources = [*graph.inputs.values(), *(d for d in graph.data if not is_structural(d))]
+        changing = value_dependents(frontier, sources, masks_change_shapes=True)
         self.context = pt.dvector("context")
         changes, packed, self._shapes = {}, [], []
         start = 0
@@ -57,12 +57,12 @@ class Hoisted:
         self._program = graph.program(packed)
         self.names = self._program.names
 
-    def pack(self, point: Point, spare: int) -> np.ndarray | None:
-        """The context, and `spare` zeros. None if a shape is no longer the one compiled for."""
+    def pack(self, point: Point, tail: Sequence[np.ndarray]) -> np.ndarray | None:
+        """The context, followed by `tail`. None if a shape is no longer the one compiled for."""
         values = self._program(point)
         if [np.shape(value) for value in values] != self._shapes:
             return None
-        return np.concatenate([*map(np.ravel, values), np.zeros(spare)], dtype=np.float64)
+        return np.concatenate([np.empty(0), *map(np.ravel, (*values, *tail))], dtype=np.float64)
 
 
 def _frontier(output: Variable, free: Sequence[Variable]) -> list[Variable]:
@@ -85,16 +85,18 @@ def _frontier(output: Variable, free: Sequence[Variable]) -> list[Variable]:
     return list(frontier)
 
 
-def _value_dependents(outputs: Sequence[Variable], sources: Sequence[Variable]) -> set[Variable]:
-    """Like `dependents`, but shapes count as fixed."""
-    found = set(sources)
-    masked = False
+def value_dependents(
+    outputs: Sequence[Variable],
+    sources: Sequence[Variable],
+    blocker: Variable | None = None,
+    masks_change_shapes: bool = False,
+) -> set[Variable]:
+    """Like `dependents`, but nothing passes through a shape, nor through `blocker`."""
+    found, masked = set(sources), False
     for node in toposort(outputs):
-        if found.isdisjoint(node.inputs):
+        if found.isdisjoint(node.inputs) or blocker in node.outputs:
             continue
-        # After a mask or the like, a shape may itself depend on values.
-        name = type(node.op).__name__
-        masked = masked or name in ("Nonzero", "AdvancedSubtensor", "ARange", "Unique", "Repeat")
+        masked = masked or (masks_change_shapes and type(node.op).__name__ in _SHAPED_BY_VALUES)
         if masked or not isinstance(node.op, Shape | Shape_i):
             found.update(node.outputs)
     return found

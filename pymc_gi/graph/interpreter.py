@@ -38,7 +38,9 @@ def _operation(node: Apply) -> Operation:
     if isinstance(op, Elemwise) and type(op.scalar_op) in _ELEMENTWISE:
         function, dtype = _ELEMENTWISE[type(op.scalar_op)], node.outputs[0].dtype
         if isinstance(op.scalar_op, ps.Add | ps.Mul):
-            return lambda first, *rest: [np.asarray(function(np.asarray(first, dtype), *rest), dtype)]
+            return lambda first, *rest: [
+                np.asarray(function(np.asarray(first, dtype), *rest), dtype)
+            ]
         return lambda *values: [np.asarray(function(*values), dtype)]
     if isinstance(op, Blockwise):
         return _blockwise(node)

@@ -91,6 +91,9 @@ class ModelGraph:
         touched = dependents(self.terms.values(), [self.inputs[name] for name in names])
         return {name: term for name, term in self.terms.items() if term in touched}
 
+    def uses_data(self, output: Variable) -> bool:
+        return output in dependents([output], self.data)
+
     def nonfinite_terms(self, point: Point) -> list[str]:
         names = []
         for name, term in self.terms.items():

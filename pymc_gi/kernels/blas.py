@@ -45,7 +45,9 @@ def _fortran(typing_context: Any, routine: Any, arguments: Any) -> Any:
             pointers.append(builder.bitcast(pointer, cgutils.voidptr_t))
         function_type = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] * len(pointers))
         symbol = f"pymc_gi_{routine.literal_value}"
-        builder.call(cgutils.get_or_insert_function(builder.module, function_type, symbol), pointers)
+        builder.call(
+            cgutils.get_or_insert_function(builder.module, function_type, symbol), pointers
+        )
 
     return types.void(routine, arguments), generate
 

@@ -25,6 +25,7 @@ class Proposal(NamedTuple):
 
 
 class Tally(NamedTuple):
+    transitions: int
     mean_accept_prob: float
     n_nonfinite: int
     longest_rejection_streak: int
@@ -66,7 +67,7 @@ class Walker:
 
     def forget(self) -> None:
         """Drop the cached derivatives and proposal, because the target or the kernel changed."""
-        self._fresh = True
+        self.is_fresh = True
 
     def discard_noise(self) -> None:
         self._cursor = len(self._noise.log_uniform)
@@ -84,11 +85,11 @@ class Walker:
         """Make `count` transitions, and show their positions and gradients to `observe`."""
         self._summed += count
         self._tallied += count
-        remaining = count + self._fresh
+        remaining = count + self.is_fresh
         while remaining:
             if self._cursor == len(self._noise.log_uniform):
                 self._draw_noise(proposal, rng)
-            start, fresh = self._cursor, self._fresh
+            start, fresh = self._cursor, self.is_fresh
             size = min(remaining, len(self._noise.log_uniform) - start, self._call_size)
             trail = np.empty((size, 2, self.position.size)) if observe else _NO_TRAIL
             began = time.perf_counter()
@@ -100,10 +101,14 @@ class Walker:
             seconds = time.perf_counter() - began + 1e-9
             self._call_size = 1 + int(_SECONDS_PER_CALL * size / seconds)
             self._cursor += size
-            self._fresh = False
+            self.is_fresh = False
             remaining -= size
             if observe:
                 observe(trail[int(fresh) :])
+
+    def locate(self, proposal: Proposal, density: Density) -> None:
+        """Evaluate the current position, and make no transition."""
+        loop.advance(proposal.kernel, density, self.state, self._noise, 0, 0, 1.0, True, _NO_TRAIL)
 
     def _draw_noise(self, proposal: Proposal, rng: np.random.Generator) -> None:
         white = rng.standard_normal((self._block_size, proposal.white_size))
@@ -117,7 +122,7 @@ class Walker:
         streak, accepted, nonfinite = totals.tolist()
         totals.fill(0.0)
         count, self._tallied = self._tallied, 0
-        return Tally(accepted / count, int(nonfinite), int(streak))
+        return Tally(count, accepted / count, int(nonfinite), int(streak))
 
     def vectors(self, gamma: float, usual_accept: float, use_score: bool) -> np.ndarray:
         """The vectors of a record, but for the variance, from the transitions since the last call."""

@@ -124,8 +124,12 @@ def check_covariance(name: str, value: Any, layout: Layout) -> Covariance:
         return LowRankCovariance(scale)
     correlation = matrix / np.outer(scale, scale)
     if not np.allclose(correlation, correlation.T, rtol=0, atol=1e-6):
-        raise ValueError(f"{name} must be symmetric. Pass the covariance itself, not a factor of it.")
+        raise ValueError(
+            f"{name} must be symmetric. Pass the covariance itself, not a factor of it."
+        )
     try:
-        return DenseCovariance(scale[:, None] * np.linalg.cholesky((correlation + correlation.T) / 2))
+        return DenseCovariance(
+            scale[:, None] * np.linalg.cholesky((correlation + correlation.T) / 2)
+        )
     except np.linalg.LinAlgError:
         raise indefinite from None

@@ -20,6 +20,7 @@ from rich.table import Column
 from ..chains.base import Settings
 from ..graph.layout import Layout
 from ..graph.model import ModelGraph, Point
+from ..kernels.density import Density
 from ..record import StatsWriter
 from .arguments import resolve_model, resolve_variables
 from .snapshot import freeze, thaw
@@ -45,6 +46,7 @@ class _Declared:
         if step is None:
             return self._on_class
         step._follow_data()
+        step._prepare_run()
         return self._read(step._writer.dtypes_shapes | {"warning": (SamplerWarning, None)})
 
     def __set__(self, step: "GIStep", value: Any) -> None:
@@ -64,6 +66,7 @@ class GIStep(ArrayStepShared):
     stats_dtypes_shapes = _Declared({}, dict)
     _state_class = GIState
     _graph: ModelGraph
+    _uses_gradient = True
 
     def __new__(cls, vars: Any = None, **kwargs: Any) -> Any:
         model = resolve_model(kwargs.pop("model", None), cls.__name__)
@@ -111,7 +114,14 @@ class GIStep(ArrayStepShared):
         return {}
 
     def _data_changed(self) -> None:
+        """Drop what was computed from the old data."""
+
+    def _prepare_run(self) -> None:
         """Called before a run, and before the fork."""
+
+    def _values(self) -> Mapping[str, np.ndarray]:
+        """The chain's position, by variable."""
+        return self._layout.unflatten(self._chain.walker.position)
 
     def _initial_point(self, given: Point | None) -> Point:
         if given is not None and all(value.name in given for value in self._model.value_vars):
@@ -168,26 +178,28 @@ class GIStep(ArrayStepShared):
             if chain.tuning and not self.tune:
                 chain.stop_tuning()
             stats = self._writer.write(chain.draw(self.rng))
-            values = self._layout.unflatten(chain.position)
+            values = self._values()
         finally:
             restore_threads(threads)
         moved = dict(point)
-        for name, value in values.items():
-            moved[name] = value.astype(self._dtypes[name])
-        self._returned = _fingerprint(moved, self.var_names)
+        for name, dtype in self._dtypes.items():
+            moved[name] = values[name].astype(dtype)
+        self._returned = fingerprint(moved, self.var_names)
         stats["warning"] = self._warning() if chain.alarms.pending else None
         return moved, [stats]
 
     def astep(self, q0: RaveledVars) -> tuple[RaveledVars, Stats]:
         """One draw from a flat vector, with any other variables at their initial values."""
         moved, stats = self.step(dict(self._point) | DictToArrayBijection.rmap(q0))
-        return DictToArrayBijection.map({name: moved[name] for name, *_ in q0.point_map_info}), stats
+        return DictToArrayBijection.map(
+            {name: moved[name] for name, *_ in q0.point_map_info}
+        ), stats
 
     def _synchronise(self, point: Point) -> None:
         """Bring the chain up to date with whatever changed since its last draw."""
         if self._chain is None or self._graph.data_replaced():
             self._follow_data()
-        context = _fingerprint(point, self._watched)
+        context = fingerprint(point, self._watched)
         if self._chain is None:
             self._start_chain(point)
         else:
@@ -195,7 +207,7 @@ class GIStep(ArrayStepShared):
                 self._resume(point)
             if context != self._context:
                 self._retarget(point)
-            if _fingerprint(point, self.var_names) != self._returned:
+            if fingerprint(point, self.var_names) != self._returned:
                 self._chain.place(self._layout.flatten(point))
         self._context = context
         self._thawed = False
@@ -211,7 +223,12 @@ class GIStep(ArrayStepShared):
         self._chain = self._new_chain(point)
         self._chain.settle(self.rng)
 
-    def _check_start(self, point: Point, value: float, bad_gradients: list[str]) -> None:
+    def _check_start(
+        self, point: Point, density: Density, position: np.ndarray, layout: Layout
+    ) -> None:
+        (value,), (gradient,) = density.rows(position[None], gradient=self._uses_gradient)
+        parts = layout.slices.items()
+        bad_gradients = [name for name, part in parts if not np.isfinite(gradient[part]).all()]
         cure = "Pass `initvals` at which it is finite; `model.debug()` shows the cause."
         if not np.isfinite(value):
             names = self._graph.nonfinite_terms(point) or list(self.var_names)
@@ -268,6 +285,6 @@ class GIStep(ArrayStepShared):
         return (lambda stats: {name: stats[name] for name in names},)
 
 
-def _fingerprint(point: Point, names: Any) -> bytes:
+def fingerprint(point: Point, names: Any) -> bytes:
     # Values, not identities: a parallel chain's point is one buffer, overwritten in place.
     return b"".join([np.asarray(point[name]).tobytes() for name in names])

@@ -53,10 +53,7 @@ class _WholeDensityStep(GIStep):
 
     def _bind_at_start(self, point: Point) -> tuple[Density, np.ndarray]:
         density, start = self._density.bind(point), self._layout.flatten(point)
-        values, gradients = density.rows(start[None], gradient=self._order > 0)
-        slices = self._layout.slices.items()
-        bad = [name for name, part in slices if not np.isfinite(gradients[0, part]).all()]
-        self._check_start(point, values[0], bad)
+        self._check_start(point, density, start, self._layout)
         return density, start
 
     def _retarget(self, point: Point) -> None:
@@ -151,6 +148,7 @@ class GIRWM(_WholeDensityStep):
 
     name = "girwm"
     _order = 0
+    _uses_gradient = False
 
     def __init__(
         self,

@@ -1,5 +1,6 @@
 """The covariance A = BBᵀ of a Gaussian fit. Vectors are rows."""
 
+from abc import ABC, abstractmethod
 from functools import cached_property
 
 import numpy as np
@@ -7,7 +8,22 @@ import numpy as np
 from ..kernels.symmetric import Symmetric
 
 
-class DenseCovariance:
+class _Factored(ABC):
+    size: int
+
+    @abstractmethod
+    def colour(self, white: np.ndarray) -> np.ndarray:
+        """B·ε."""
+
+    @abstractmethod
+    def whiten_gradients(self, gradients: np.ndarray) -> np.ndarray:
+        """Bᵀ·g."""
+
+    def precondition(self, gradients: np.ndarray) -> np.ndarray:
+        return self.colour(self.whiten_gradients(gradients))
+
+
+class DenseCovariance(_Factored):
     """Keeps B, not A, so that scales far apart lose no precision."""
 
     def __init__(self, factor: np.ndarray) -> None:
@@ -41,7 +57,7 @@ class DenseCovariance:
         return DenseCovariance(self.factor * factors)
 
 
-class LowRankCovariance:
+class LowRankCovariance(_Factored):
     """After each element is divided by its scale, the identity but along a few directions."""
 
     def __init__(

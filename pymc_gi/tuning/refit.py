@@ -34,7 +34,9 @@ def _halves(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _agreement(first: np.ndarray, second: np.ndarray) -> float:
     """The share of signal in the mean of two independent estimates."""
-    return float(np.clip(4 * np.vdot(first, second) / (np.sum((first + second) ** 2) + 1e-300), 0, 1))
+    return float(
+        np.clip(4 * np.vdot(first, second) / (np.sum((first + second) ** 2) + 1e-300), 0, 1)
+    )
 
 
 def _moment(rows: np.ndarray) -> np.ndarray:

@@ -29,9 +29,11 @@ class Found(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def search(surface: Surface, start: np.ndarray, dense: bool, rng: np.random.Generator) -> Found:
-    covariance = _scales(surface, start, LowRankCovariance(np.ones(start.size)), rng)
-    position = _jitter(surface, start, covariance, rng)
+def search(
+    surface: Surface, start: np.ndarray, dense: bool, rng: np.random.Generator, jitter: bool = True
+) -> Found:
+    covariance = fit_scales(surface, start, LowRankCovariance(np.ones(start.size)), rng)
+    position = _jitter(surface, start, covariance, rng) if jitter else start
     candidates: list[Gaussian] = []
     converged = False
     if not dense or start.size > _CHEAP_HESSIAN:
@@ -84,12 +86,12 @@ def _climb(
         if isinstance(covariance, DenseCovariance):
             covariance, settled = _local_covariance(surface, position, covariance)
         else:
-            covariance, settled = _scales(surface, position, covariance, rng), True
+            covariance, settled = fit_scales(surface, position, covariance, rng), True
         previous = position
         position, done = ascend(
             partial(surface.slope, covariance=covariance),
             position,
-            partial(_precondition, covariance),
+            covariance.precondition,
             iterations,
             surface.tolerance,
         )
@@ -102,11 +104,7 @@ def _climb(
     return False
 
 
-def _precondition(covariance: Covariance, gradient: np.ndarray) -> np.ndarray:
-    return covariance.colour(covariance.whiten_gradients(gradient))
-
-
-def _scales(
+def fit_scales(
     surface: Surface, position: np.ndarray, covariance: Covariance, rng: np.random.Generator
 ) -> Covariance:
     for _ in range(8):

@@ -14,6 +14,16 @@ def ends_window(draw: int) -> bool:
     return draw in _FIRST_ENDS or (draw % last == 0 and (draw // last).bit_count() == 1)
 
 
+def window_length(draw: int) -> int:
+    """Of the window that holds this draw."""
+    start, last = 0, _FIRST_ENDS[-1]
+    for end in _FIRST_ENDS:
+        if draw < end:
+            return end - start
+        start = end
+    return last << ((draw // last).bit_length() - 1)
+
+
 class Window:
     """Evenly spaced states of a chain. The spacing doubles whenever the store is full."""
 

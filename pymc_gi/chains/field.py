@@ -1,0 +1,178 @@
+"""A chain of GI-MALA on the fields and cheap parameters of a latent Gaussian model."""
+
+from collections import deque
+from typing import Any
+
+import numpy as np
+
+from ..kernels.scalar import PRECISION
+from ..kernels.walker import Walker
+from ..latent.frames import Frame, ScalarFrame, SiteFrame
+from ..latent.prior import Conditional, Target
+from ..latent.sites import SiteAverage
+from ..latent.start import Start, log_density
+from ..record import Score
+from ..tuning.score_check import check_score
+from ..tuning.windows import Window, window_length
+from .base import Chain, Settings
+
+_CHEAP_TO_FACTORISE = 500
+_CHEAP_VARIANCE = 64  # The diagonal of A costs a factorisation, each time that A changes.
+
+
+class FieldChain(Chain):
+    first_point: dict[str, np.ndarray]
+    """What `start` was made from."""
+
+    def __init__(
+        self, settings: Settings, target: Target, start: Start, rng: np.random.Generator
+    ) -> None:
+        super().__init__(settings, target.density(start.prior), start.whitened.size)
+        self.target, self.start = target, start
+        self.terms, self.theta = start.terms, start.prior.theta
+        self.paired = target.report.paired
+        if start.scalar:
+            self.score = Score.STATE_DEPENDENT
+        self._average = SiteAverage(start.probe)
+        self._recent: deque[np.ndarray] = deque(maxlen=16)
+        self._adopt(start.prior, start.frame)
+        position = self.frame.position(self._dispersed(rng))
+        self.walker = Walker(position, self.proposal.kernel.rows(position.size))
+
+    def _dispersed(self, rng: np.random.Generator) -> np.ndarray:
+        """A draw from the first fit, pulled in until the target is not far below the fit there."""
+        mode, factor = self.start.whitened, self.prior.factor
+        white = rng.standard_normal(mode.size)
+        offset = self.start.approximation.colour(white)
+        floor = log_density(self.density, factor, mode) - 0.75 * white @ white - 5.0
+        for length in 0.7 ** np.arange(40):
+            if log_density(self.density, factor, mode + length * offset) > floor:
+                return mode + length * offset
+        return mode
+
+    def _adopt(self, prior: Conditional, frame: Frame) -> None:
+        self.prior, self.theta, self.frame, self.proposal = (
+            prior,
+            prior.theta,
+            frame,
+            frame.proposal,
+        )
+        self._uses_start = frame is self.start.frame
+        self._variance: np.ndarray | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | dict.fromkeys(("start", "prior", "frame", "proposal", "_variance"))
+
+    def resume(self, start: Start) -> None:
+        """Rebuild the matrices that a snapshot leaves out."""
+        self.start = start
+        prior = self.target.condition(self.theta)
+        same = self._uses_start
+        self._adopt(
+            prior, self.start.frame if same else self.start.frame_for(prior.factor, self.terms)
+        )
+        self.density = self.target.density(prior)
+
+    def point(self) -> dict[str, np.ndarray]:
+        needs = self.target.point_needs_whitened, self.target.point_needs_arguments
+        return self.target.point(self.prior, *self.frame.convert(self._located(), *needs))
+
+    def _located(self) -> np.ndarray:
+        return self.walker.position + self.frame.centre
+
+    def place(self, position: np.ndarray) -> None:
+        """Also follows any change in the data or in other steps' variables."""
+        prior = self.target.condition(self.target.hyperparameters(position), self.prior)
+        if prior.factor is not self.prior.factor:
+            if not self.target.prior_varies:
+                # New data: what the start found out about the old covariance no longer holds.
+                self.start = Start(self.target, position, self.start.scalar)
+            self._adopt(prior, self.start.frame_for(prior.factor, self.terms))
+            if self.proposal.colour:
+                self.walker.discard_noise()
+        self.prior, self.paired = prior, self.target.report.paired
+        self.density = self.target.density(prior)
+        self.walker.place(self.frame.position(self.target.whiten(prior, position)))
+
+    def _report(self, rows: np.ndarray) -> np.ndarray:
+        needs = self.target.report.needs_whitened, self.target.report.needs_arguments
+        return self.target.report(self.prior, *self.frame.convert(rows, *needs))
+
+    def _complete(self, vectors: np.ndarray) -> np.ndarray:
+        if self.tuning:
+            self._sample_curvature()
+        if not self.settings.record:
+            return vectors
+        vectors[2] = 0.0
+        vectors = self._report(vectors)
+        vectors[2] = self._reported_variance()
+        return vectors
+
+    def _reported_variance(self) -> np.ndarray:
+        frame = self.frame
+        if isinstance(frame, ScalarFrame):
+            if self._variance is None:
+                self._variance = self._report(np.eye(self.size)) ** 2
+            return (1 / self.walker.state.current[PRECISION]) @ self._variance
+        if self._variance is None:
+            if self.target.prior_varies and self.size > _CHEAP_VARIANCE:
+                self._variance = np.array(np.nan)
+            elif isinstance(frame, SiteFrame) and self.target.report.is_arguments:
+                self._variance = frame.proposal.kernel.covariance.main_diagonal()
+            else:
+                self._variance = sum(
+                    np.square(self._report(rows)).sum(axis=0) for rows in self._noise_basis()
+                )
+        return self._variance
+
+    def _noise_basis(self) -> Any:
+        size, colour = self.proposal.white_size, self.proposal.colour
+        for first in range(0, size, 512):
+            white = np.eye(min(512, size - first), size, first)
+            yield colour(white) if colour else white
+
+    def _noise_norm(self) -> float:
+        return self.walker.noise_norm if self.proposal.white_size == self.size else np.nan
+
+    def _arguments(self) -> np.ndarray:
+        arguments = self.frame.convert(self._located(), False, True)[1]
+        assert arguments is not None
+        return arguments
+
+    def _sample_curvature(self) -> None:
+        if self.start.scalar:
+            return
+        wanted = min(64, max(6, 1024 // self.start.probe.n_colours))
+        if self._tuning_draws % max(1, window_length(self._tuning_draws) // wanted) == 0:
+            self._recent.append(self._arguments())
+            self._average.add(self.density, self._recent[-1])
+
+    def _pilot_observed(self) -> None:
+        self._recent.append(self._arguments())
+
+    def _refit(self, window: Window, rng: np.random.Generator) -> bool:
+        average, self._average = self._average, SiteAverage(self.start.probe)
+        if average.count < 4 or not self._worth_refitting(average):
+            return False
+        whitened = self.frame.convert(self._located(), True, False)[0]
+        assert whitened is not None
+        terms = average.terms()
+        try:
+            frame = self.start.frame_for(self.prior.factor, terms)
+        except np.linalg.LinAlgError:
+            return False
+        self.terms = terms
+        self._adopt(self.prior, frame)
+        self.walker.place(frame.position(whitened))
+        return True
+
+    def _worth_refitting(self, average: SiteAverage) -> bool:
+        if self.target.prior_varies:
+            return True
+        rare = self._tuning_draws in (80, 300) or self._tuning_draws > 600
+        return (rare or self.size <= _CHEAP_TO_FACTORISE) and average.distance_from(
+            self.terms
+        ) > 0.1
+
+    def _check_score(self, window: Window) -> Score:
+        return check_score(self.density, np.array(self._recent))

@@ -1,0 +1,145 @@
+"""A chain that also moves the hyperparameters θ, carrying the field along.
+
+In the coordinates z that the Gaussian fit at θ whitens, θ and z are nearly independent. One
+transition is a move of θ with z held still, which costs a factorisation, then several cheap
+GI-MALA steps in z.
+"""
+
+import math
+
+import numpy as np
+
+from ..kernels.loop import VALUE
+from ..latent.frames import WhitenedFrame
+from ..latent.prior import Target
+from ..latent.start import Start, carried
+from ..tuning.gamma import GammaTuner
+from ..tuning.pace import steps_guessed
+from ..tuning.refit import refit_covariance, refit_mean
+from ..tuning.search import Gaussian
+from ..tuning.windows import Window
+from .base import Settings
+from .field import FieldChain
+
+_TARGET_ACCEPT = 0.3  # With no gradient, bold moves pay better than frequently accepted ones.
+_SHORT_MOVE_SHARE = 0.15
+_MONITORED_SITES = 32
+
+
+class HyperChain(FieldChain):
+    early_steps = 2
+
+    def __init__(
+        self, settings: Settings, target: Target, start: Start, rng: np.random.Generator
+    ) -> None:
+        super().__init__(settings, target, start, rng)
+        assert start.hyper is not None
+        self.hyper = start.hyper
+        self.hyper_gamma = GammaTuner(_TARGET_ACCEPT, None)
+        self.n_checked = 20 + 4 * target.n_hyper
+        self._degrees = 3.0 + target.n_hyper
+        offset = self.hyper.covariance.colour(rng.standard_normal(target.n_hyper))
+        floor = carried(target, self.terms, self.theta, self.walker.position)[0] - 10 - offset.size
+        for length in 0.5 ** np.arange(6):
+            if self._go_if_above(self.theta + length * offset, floor) > floor:
+                break
+
+    def _go_if_above(self, theta: np.ndarray, floor: float) -> float:
+        with np.errstate(all="ignore"):
+            value, found = carried(self.target, self.terms, theta, self.walker.position)
+        if found and value > floor:
+            prior, approximation, self.density = found
+            self._adopt(prior, WhitenedFrame(approximation))
+            self.walker.forget()
+        return value
+
+    def _value(self) -> float:
+        assert isinstance(self.frame, WhitenedFrame)
+        if self.walker.is_fresh:
+            self.walker.locate(self.proposal, self.density)
+        volume = self.frame.approximation.log_volume
+        return self.walker.state.scalars[VALUE] + volume + self.prior.log_weight
+
+    def _log_reference(self, theta: np.ndarray) -> tuple[float, float]:
+        """The Student-t fit's log density, and the squared distance from its centre."""
+        white = self.hyper.covariance.whiten(theta - self.hyper.mean)
+        distance = float(white @ white)
+        return -0.5 * (self._degrees + theta.size) * math.log1p(distance / self._degrees), distance
+
+    def _move_hyperparameters(self, rng: np.random.Generator) -> np.ndarray:
+        """GI-RWM made reversible for a Student-t, whose tails the chain cannot stick beyond.
+
+        Returns the move's estimate of θ's mean: θ + H₁/ᾱ − H₂.
+        """
+        theta, tuned = self.theta, self.hyper_gamma.value
+        short = rng.random() < _SHORT_MOVE_SHARE
+        gamma = tuned / 4 if short else tuned
+        reference, distance = self._log_reference(theta)
+        # The t is a scale mixture of Gaussians: draw the scale given θ, then move as GI-RWM does.
+        variance = (self._degrees + distance) / rng.chisquare(self._degrees + theta.size)
+        noise = self.hyper.covariance.colour(rng.standard_normal(theta.size))
+        noise *= math.sqrt(variance * gamma * (2 - gamma))
+        proposed = theta + gamma * (self.hyper.mean - theta) + noise
+        level = self._value() - reference + self._log_reference(proposed)[0]
+        value = self._go_if_above(proposed, level - rng.standard_exponential())
+        accept = math.exp(min(0.0, value - level))
+        usual = max(self.hyper_gamma.accept, 0.05)
+        if self.tuning and not short:
+            self.hyper_gamma.update(accept, 1)
+        self.alarms.watch_hyperparameters(self.theta is not theta, self.tuning)
+        return theta + (accept / usual * (proposed - theta) - noise) / tuned
+
+    def _advance(self, steps: int, rng: np.random.Generator) -> np.ndarray:
+        gamma = self.gamma.value
+        field_steps = min(200, math.ceil(1.5 * steps_guessed(gamma, self.gamma.accept)))
+        theta_sum, field_sum = np.zeros(self.theta.size), np.zeros(1)
+        for _ in range(steps):
+            theta_sum += self._move_hyperparameters(rng)
+            self.walker.run(self.proposal, self.density, gamma, field_steps, rng)
+            vectors = self._raw_vectors()
+            if self.tuning:
+                self._window.add(self._monitored())
+            if self.settings.record:
+                vectors[2] = self._located()
+                vectors[3] += vectors[2]
+                vectors = self._report(vectors)
+                field_sum = field_sum + vectors[3]
+        if self.tuning:
+            self._sample_curvature()
+        if not self.settings.record:
+            return vectors
+        vectors[3] = field_sum / steps - vectors[2]
+        vectors[2] = self._reported_variance()
+        for_theta = np.zeros((4, self.theta.size))
+        for_theta[3] = theta_sum / steps - self.theta
+        return np.concatenate([for_theta, vectors], axis=1)
+
+    def _monitored(self) -> np.ndarray:
+        arguments, cheap = self._arguments(), self.target.n_cheap
+        sites = arguments[cheap :: max(1, (arguments.size - cheap) // _MONITORED_SITES)]
+        return np.concatenate([self.theta, arguments[:cheap], sites])[None, None]
+
+    def _observe(self, trail: np.ndarray) -> None:
+        """The pilot moves the field alone, so it says nothing about θ."""
+
+    def _guess_steps(self) -> float:
+        return steps_guessed(self.hyper_gamma.value, self.hyper_gamma.accept) / 2
+
+    def _is_exact(self) -> bool:
+        return False
+
+    def _refit(self, window: Window, rng: np.random.Generator) -> bool:
+        thetas = window.states()[:, 0, : self.theta.size]
+        moves = window.transitions * self.hyper_gamma.value * self.hyper_gamma.accept
+        if np.ptp(thetas, axis=0).all():
+            mean, covariance = self.hyper
+            mean = refit_mean(mean, covariance, thetas)
+            if moves > 10 + 2 * self.theta.size:
+                covariance = refit_covariance(covariance, thetas, None)
+            self.hyper = Gaussian(mean, covariance)
+            self.hyper_gamma.loosen()
+        return super()._refit(window, rng)
+
+    def stop_tuning(self) -> None:
+        self.hyper_gamma.freeze()
+        super().stop_tuning()

@@ -1,0 +1,48 @@
+"""Recognises a covariance that is, to rounding, a jitter plus a matrix of low rank."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .prior import PriorFactor
+
+_SMALLEST = 200
+
+
+class LowRank(NamedTuple):
+    """K = jitter·I + VᵀV."""
+
+    jitter: float
+    vectors: np.ndarray
+
+
+def find_low_rank(factor: PriorFactor) -> LowRank | None:
+    """None unless the rank is under a quarter of the size; above that a dense product is faster.
+
+    The jitter is kept, not dropped, so the chain's target is still the model's.
+    """
+    size = factor.size
+    pivots = (factor.matrix.diagonal() * factor.scale) ** 2
+    if size < _SMALLEST or np.median(pivots) > 1e-4 * pivots.max():
+        return None
+    rng = np.random.default_rng(0)
+    probes = rng.standard_normal((4, size))
+    images = factor.apply(factor.pull_back(probes))
+    jitter, rank = 0.0, 48
+    while rank <= size / 4:
+        sketch = rng.standard_normal((rank, size))
+        image = factor.apply(factor.pull_back(sketch))
+        for _ in range(3):
+            basis = np.linalg.qr((image - jitter * sketch).T)[0].T
+            outside = probes - probes @ basis.T @ basis
+            jitter = float(np.sum(factor.pull_back(outside) ** 2) / np.sum(outside**2))
+        pulled = factor.pull_back(basis)
+        values, rotation = np.linalg.eigh(pulled @ pulled.T)
+        rounding = 20 * np.finfo(float).eps * values[-1]
+        kept = values - jitter > rounding / 10
+        vectors = (rotation[:, kept] * np.sqrt(values[kept] - jitter)).T @ basis
+        error = images - jitter * probes - probes @ vectors.T @ vectors
+        if np.linalg.norm(error) < rounding * np.linalg.norm(probes):
+            return LowRank(jitter, vectors)
+        rank *= 2
+    return None

@@ -1,0 +1,82 @@
+"""A Gaussian stand-in for the likelihood, and its average over a chain's draws."""
+
+import numpy as np
+from scipy import sparse
+
+from ..kernels.density import Density
+from . import triangular
+from .curvature import CurvatureProbe, without_negative_part
+from .prior import PriorFactor
+
+
+class SiteTerms:
+    """g(origin + d) ≈ const + linearᵀd − ½ dᵀWd. The origin is zero at the sites."""
+
+    def __init__(
+        self, probe: CurvatureProbe, entries: np.ndarray, centre: np.ndarray, gradient: np.ndarray
+    ) -> None:
+        cheap = probe.n_cheap
+        self.entries = entries
+        self.curvature = without_negative_part(probe.matrix(entries), cheap)
+        self.origin = np.concatenate([centre[:cheap], np.zeros(centre.size - cheap)])
+        self.linear = gradient + self.curvature @ (centre - self.origin)
+        self.among_sites = self.curvature[cheap:, cheap:] if cheap else self.curvature
+        self.border = self.curvature[:cheap].toarray()
+        self.diagonal = np.maximum(self.among_sites.diagonal(), 0.0)
+        self.is_diagonal = self.among_sites.nnz <= np.count_nonzero(self.among_sites.diagonal())
+        self._gram: tuple[np.ndarray, np.ndarray] | None = None
+
+    def __getstate__(self) -> dict[str, object]:
+        return self.__dict__ | {"_gram": None}
+
+    def gram(self, factor: PriorFactor) -> np.ndarray:
+        """A new array with the lower triangle of FᵀWF."""
+        matrix = factor.matrix
+        if self._gram is not None and self._gram[0] is matrix:
+            gram = self._gram[1]
+        elif not self.is_diagonal:
+            weighted = np.ascontiguousarray((self.among_sites @ matrix).T)
+            lower = factor.is_lower
+            gram = triangular.multiply(matrix, weighted, True) if lower else weighted @ matrix
+        else:
+            weighted = np.sqrt(self.diagonal)[:, None] * matrix
+            gram = triangular.inner_square(weighted) if factor.is_lower else weighted.T @ weighted
+        if (factor.scale == 1).all() and factor.is_lower and self._gram is None:
+            return gram
+        self._gram = (matrix, gram)
+        return gram * factor.scale * factor.scale[:, None]
+
+
+class SiteAverage:
+    """Sums over draws, kept in two interleaved halves so that their noise shows."""
+
+    def __init__(self, probe: CurvatureProbe) -> None:
+        self.probe = probe
+        self.count = 0
+        self._entries = np.zeros((2, probe.rows.size))
+        self._moments = np.zeros((3, probe.size))
+
+    def add(self, density: Density, arguments: np.ndarray) -> None:
+        gradient = density.at(arguments)[1]
+        if np.isfinite(gradient).all():
+            self._entries[self.count % 2] += self.probe.measure(density, arguments)
+            self._moments += [arguments, arguments**2, gradient]
+            self.count += 1
+
+    def terms(self) -> SiteTerms:
+        centre, _, gradient = self._moments / self.count
+        return SiteTerms(self.probe, self._entries.sum(axis=0) / self.count, centre, gradient)
+
+    def distance_from(self, terms: SiteTerms) -> float:
+        """Roughly the squared error that `terms` leaves in the whitened posterior precision."""
+        centre, square, _ = self._moments / self.count
+        variance = np.maximum(square - centre**2, 0.0)
+        counts = np.array([[(self.count + 1) // 2], [self.count // 2]])
+        first, second = self._entries / counts - terms.entries
+        return float((first * second) @ (variance[self.probe.rows] * variance[self.probe.columns]))
+
+
+def off_diagonal(matrix: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
+    """The coordinates and values below the diagonal."""
+    lower = sparse.tril(matrix, -1).tocoo()
+    return np.column_stack([lower.row, lower.col]).astype(np.int64), lower.data.astype(np.float64)
