@@ -62,7 +62,8 @@ class LinearReport:
             changes = [
                 np.ravel(a - b) for a, b in zip(program(first), program(second), strict=True)
             ]
-            rounding = 1e-3 if changes[0].dtype == np.float32 else 1e-7
+            # The two graphs may factorise an ill-conditioned matrix with different rounding.
+            rounding = 1e-2 if changes[0].dtype == np.float32 else 1e-4
             if changes[0].size == changes[1].size and np.allclose(
                 *changes, rtol=0, atol=rounding * np.abs(changes[1]).max()
             ):

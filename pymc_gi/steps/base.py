@@ -24,9 +24,15 @@ from ..kernels.density import Density
 from ..record import StatsWriter
 from .arguments import resolve_model, resolve_variables
 from .snapshot import freeze, thaw
-from .threads import limit_threads, restore_threads
+from .threads import limit_threads, limit_threads_while_alive, restore_threads
 
 Stats = list[dict[str, Any]]
+
+_SHOWN = {
+    "gi_gamma": ("γ", ".3f"),
+    "gi_mean_accept_prob": ("Accept", ".2f"),
+    "gi_n_steps": ("Steps/draw", "d"),
+}
 
 
 @dataclass_state
@@ -268,21 +274,21 @@ class GIStep(ArrayStepShared):
 
     @staticmethod
     def _progressbar_config(n_chains: int = 1) -> tuple[list[TextColumn], dict[str, list[Any]]]:
-        shown = {
-            "gi_gamma": ("γ", ".3f"),
-            "gi_mean_accept_prob": ("Accept", ".2f"),
-            "gi_n_steps": ("Steps/draw", "d"),
-        }
         columns = [
             TextColumn(f"{{task.fields[{stat}]:{form}}}", table_column=Column(title, ratio=1))
-            for stat, (title, form) in shown.items()
+            for stat, (title, form) in _SHOWN.items()
         ]
-        return columns, {stat: [0] * n_chains for stat in shown}
+        return columns, {stat: [0] * n_chains for stat in _SHOWN}
 
     @staticmethod
     def _make_progressbar_update_functions() -> tuple[Callable[[dict[str, Any]], dict[str, Any]]]:
-        names = ("gi_gamma", "gi_mean_accept_prob", "gi_n_steps")
-        return (lambda stats: {name: stats[name] for name in names},)
+        def update(stats: dict[str, Any]) -> dict[str, Any]:
+            return {name: stats[name] for name in _SHOWN}
+
+        # PyMC asks for this function as a run starts, bar or no bar, and drops it at the end.
+        # Nothing else tells a step in the parent process how long the run lasts.
+        limit_threads_while_alive(update)
+        return (update,)
 
 
 def fingerprint(point: Point, names: Any) -> bytes:

@@ -4,6 +4,7 @@ Threads would fight parallel chains, and their number changes rounding: the same
 other draws with `cores=1` than with `cores=2`. PyMC's `blas_cores` does not reach forked chains.
 """
 
+import weakref
 from functools import cache
 from typing import Any
 
@@ -30,3 +31,8 @@ def limit_threads() -> list[tuple[Any, int]]:
 def restore_threads(changed: list[tuple[Any, int]]) -> None:
     for library, count in changed:
         library.set_num_threads(count)
+
+
+def limit_threads_while_alive(owner: Any) -> None:
+    """For the parent process, whose threads would fight the chains while it records Deterministics."""
+    weakref.finalize(owner, restore_threads, limit_threads())
