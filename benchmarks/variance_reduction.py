@@ -40,10 +40,10 @@ PAPER_STUDENT_T = {
 }
 # Tuning and kept steps, where 100 runs of the paper's length would take too long.
 _SHORTENED = {
-    "gp-pima": (200, 500),
-    "gp-australian": (200, 500),
-    "gp-german": (200, 500),
-    "cox-long": (100, 200),
+    "gp-pima": (100, 250),
+    "gp-australian": (100, 250),
+    "gp-german": (100, 250),
+    "cox-long": (50, 150),
 }
 _CHAINS_AT_ONCE = 10
 
@@ -58,8 +58,8 @@ def jobs(quick: bool) -> list[Job]:
         return [job("logistic-heart", "paper", 0, 0, 0), job("student-t-30", "tail", 0, 0, 0)]
     return [
         *(job(name, "default", 1000, 1000, 60) for name in (*models.LOGISTIC, "gp-heart")),
-        *(job(name, "paper", *_SHORTENED.get(name, (500, 1000)), 100) for name in PAPER_RANGES),
-        *(job(f"student-t-{freedom}", "tail", 100, 10_000, 60) for freedom in PAPER_STUDENT_T),
+        *(job(name, "paper", *_SHORTENED.get(name, (300, 1000)), 100) for name in PAPER_RANGES),
+        *(job(f"student-t-{freedom}", "tail", 100, 5000, 40) for freedom in PAPER_STUDENT_T),
     ]
 
 
@@ -182,7 +182,8 @@ def report(results: Results, figures: Path) -> dict[str, str]:
         ),
         (
             "P(x > b) under a Student-t with ν degrees of freedom, for b = 0, 1, 2, 3, with "
-            "γ = 0.85 and the series truncated at N. The paper fixed θ at (1, −1); we fit it.",
+            "γ = 0.85 and the series truncated at N. The paper made 10,000 steps with θ fixed "
+            "at (1, −1); our runs have 5,000, and fit θ.",
             ["ν", "N", "Paper", *methods, "Reaches the paper"],
             tails,
         ),

@@ -47,7 +47,7 @@ def estimate(
     -------
     DataTree
         One node for each variable, with its dims and coords, holding `mean` and `mcse_mean`
-        (plain), `mean_cv`, `mcse_cv`, `variance_reduction`, `estimator`, and `coefficients`
+        (plain), `mean_cv`, `mcse_cv`, `variance_reduction`, `estimator`, and `coefficients_cv`
         along the dimension `control_variate`.
     """
     trace = Trace(idata, model, method)

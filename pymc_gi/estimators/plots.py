@@ -22,7 +22,7 @@ def _subplots(rows: int, columns: int, size: tuple[float, float]) -> tuple["Figu
     try:
         from matplotlib import pyplot
     except ImportError as error:
-        raise ImportError("The plots need matplotlib: pip install 'pymc_gi[plot]'.") from error
+        raise ImportError("The plots need matplotlib: pip install matplotlib.") from error
     figure, axes = pyplot.subplots(
         rows, columns, figsize=size, sharex=True, squeeze=False, layout="constrained"
     )

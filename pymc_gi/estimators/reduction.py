@@ -130,7 +130,7 @@ class Reducer:
             estimator[coefficients[name] != 0] = "score" if name.startswith("score") else "poisson"
         variables = dict(zip(STATISTICS, statistics, strict=True), estimator=estimator.astype(str))
         result = xr.Dataset({name: ("element", values) for name, values in variables.items()})
-        result["coefficients"] = xr.DataArray(
+        result["coefficients_cv"] = xr.DataArray(
             np.reshape(list(coefficients.values()), (len(coefficients), size)).T,
             dims=("element", "control_variate"),
             coords={"control_variate": np.array(list(coefficients), dtype=str)},

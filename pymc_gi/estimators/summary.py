@@ -127,7 +127,7 @@ def _format(column: str, value: float, error: float) -> str:
         return f"{value:.0f}"
     if column.startswith("mcse") or column == "variance_reduction":
         return f"{value:.{2 if column.startswith('mcse') else 3}g}"
-    if error >= 0:
+    if error > 0:
         # Down to the second digit of the error, within what float64 sums can be trusted for.
         last = int(np.floor(np.log10(max(error, 1e-10 * abs(value))))) - 1
         digits = max(1, int(np.floor(np.log10(abs(value)))) - last + 1)

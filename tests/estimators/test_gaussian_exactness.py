@@ -24,7 +24,7 @@ def test_means_of_a_variable_and_of_a_linear_deterministic(gaussian_trace, metho
 
 
 def test_the_papers_coefficients_are_one_and_minus_one(gaussian_trace):
-    coefficients = gi.estimate(gaussian_trace, method="poisson")["x"]["coefficients"]
+    coefficients = gi.estimate(gaussian_trace, method="poisson")["x"]["coefficients_cv"]
     assert list(coefficients["control_variate"]) == ["H1", "H2"]
     np.testing.assert_allclose(coefficients, [[1, -1]] * 3, atol=1e-8)
 

@@ -63,7 +63,7 @@ def test_the_papers_method_is_the_papers_formula(skewed_trace):
     covariance = np.cov([x, *controls])
     theta = -np.linalg.solve(covariance[1:, 1:], covariance[1:, 0])
     result = gi.estimate(skewed_trace, method="poisson")["x"]
-    np.testing.assert_allclose(result["coefficients"][1], theta, rtol=1e-9)
+    np.testing.assert_allclose(result["coefficients_cv"][1], theta, rtol=1e-9)
     np.testing.assert_allclose(result["mean_cv"][1], np.mean(x + theta @ controls), rtol=1e-12)
 
 
