@@ -31,6 +31,7 @@ SUITE_MODULES = {
     "memory": "suites.memory",
     "variance_reduction": "variance_reduction",
     "coverage": "coverage",
+    "alarms": "alarms",
 }
 _PACKAGES = ("pymc_gi", "pymc", "pytensor", "numba", "numpy", "scipy", "nutpie", "blackjax", "jax")
 

@@ -1,22 +1,82 @@
-"""Signs that a chain's draws should not be trusted."""
+"""Signs that a chain's draws should not be trusted. These samplers have no divergences to count."""
 
-from typing import Any
+import math
 
-from ..kernels.walker import Tally
+import numpy as np
+
+from ..tuning.windows import Window
+
+_HYPERPARAMETERS_STUCK_AFTER = 100
+_FIRST_TAIL_CHECK = 250
 
 
 class Alarms:
+    """Each alarm sounds once a chain. The step takes the messages from `pending`."""
+
     def __init__(self) -> None:
         self.pending: list[str] = []
+        self._sounded: set[str] = set()
+        self._draws: Window | None = None
+        self._next_tail_check = _FIRST_TAIL_CHECK
+        self._hyperparameter_streak = 0
+
+    def _sound(self, kind: str, message: str) -> None:
+        if kind not in self._sounded:
+            self._sounded.add(kind)
+            self.pending.append(message)
 
     def reached_cap(self, cap: int) -> None:
-        self.pending.append(f"steps_per_draw reached its cap of {cap}.")
+        self._sound(
+            "cap",
+            f"steps_per_draw reached its cap of {cap}: the chain mixes very slowly, and the results "
+            "may be wrong. Reparametrise the model (try the non-centred form), tune longer, or use "
+            "NUTS.",
+        )
 
     def found_no_mode(self) -> None:
-        pass
+        self._sound(
+            "mode",
+            "Found no mode for preconditioner='laplace', so it uses the curvature at the best point "
+            "of its search. Use preconditioner='auto', or reparametrise the model.",
+        )
 
-    def watch_hyperparameters(self, moved: bool, tuning: bool) -> None:
-        pass
+    def watch_rejections(self, streak: int, limit: int) -> None:
+        if streak >= limit:
+            self._sound(
+                "stuck",
+                f"The chain rejected {limit} proposals in a row. Part of the posterior is far "
+                "narrower or more curved than the rest, as in a funnel, and the results may be "
+                "biased. Reparametrise the model (try the non-centred form), tune longer, raise "
+                "target_accept or lower gamma, or use NUTS.",
+            )
 
-    def watch(self, tally: Tally, chain: Any) -> None:
-        pass
+    def watch_hyperparameters(self, moved: bool) -> None:
+        self._hyperparameter_streak = 0 if moved else self._hyperparameter_streak + 1
+        if self._hyperparameter_streak >= _HYPERPARAMETERS_STUCK_AFTER:
+            self._sound(
+                "hyperparameters",
+                f"The hyperparameters did not move in {_HYPERPARAMETERS_STUCK_AFTER} tries, and the "
+                "results may be biased. Tune longer, give them tighter priors, or use NUTS.",
+            )
+
+    def watch_tails(self, position: np.ndarray) -> None:
+        if self._draws is None:
+            self._draws = Window(4 * position.size)
+        self._draws.add(position[None].copy())
+        if self._draws.transitions == self._next_tail_check:
+            self._next_tail_check *= 2
+            self._check_tails(self._draws.states())
+
+    def _check_tails(self, draws: np.ndarray) -> None:
+        """A Gaussian proposal crosses tails heavier than exponential too slowly to measure them."""
+        ordered = np.sort(draws, axis=0)
+        low, centre, high = ordered[[len(draws) * quarter // 4 for quarter in (1, 2, 3)]]
+        reach = np.maximum(ordered[-1] - centre, centre - ordered[0])
+        # The largest of n exponential draws is about log n, and their quartiles lie 1.1 apart.
+        if ((high > low) & (reach > (math.log(draws.size) + 5.0) / 1.1 * (high - low))).any():
+            self._sound(
+                "tails",
+                "The posterior has very heavy tails, which this sampler explores slowly: means, "
+                "sds and extreme quantiles may be wrong. Reparametrise the heavy-tailed variables, "
+                "give them lighter-tailed priors, or use NUTS.",
+            )

@@ -7,12 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..kernels.density import Density
-from ..kernels.walker import Proposal, Tally, Walker
+from ..kernels.walker import Observer, Proposal, Tally, Walker
 from ..record import DrawRecord, Score
 from ..tuning.gamma import GammaTuner
 from ..tuning.pace import MAX_STEPS_PER_DRAW, steps_guessed, steps_needed
 from ..tuning.windows import Window, ends_window
 from .alarms import Alarms
+
+_STICKY_AFTER = 15
 
 
 class Settings(NamedTuple):
@@ -32,6 +34,9 @@ class Chain(ABC):
     paired = True
     early_steps = 8
     """Transitions a draw in the first windows, where there is most to learn."""
+    short_steps_above = 4.0
+    """A target that needs more steps a draw is far from Gaussian, and may have narrow places."""
+    stuck_after = 50
 
     def __init__(self, settings: Settings, density: Density, size: int) -> None:
         self.settings = settings
@@ -59,10 +64,10 @@ class Chain(ABC):
     def settle(self, rng: np.random.Generator) -> None:
         """A short pilot run before the first draw, so that even `tune=0` has a usable γ."""
         for _ in range(12):
-            self.walker.run(self.proposal, self.density, self.gamma.value, 4, rng, self._observe)
+            self._run(4, rng, self._observe)
             self.gamma.update(self.walker.tally().mean_accept_prob, 4)
             self._pilot_observed()
-        self.walker.vectors(1.0, 1.0, True)
+        self.walker.vectors(1.0, True)
         self._last_window, self._window = self._window, Window(self.size)
         self.gamma.loosen()
         self._steps_needed = self._guess_steps()
@@ -76,7 +81,8 @@ class Chain(ABC):
         if self.tuning:
             self._tune(tally)
         else:
-            self.alarms.watch(tally, self)
+            self.alarms.watch_rejections(tally.longest_rejection_streak, self.stuck_after)
+            self._watch_tails()
             if tally.n_nonfinite and self.score is Score.VALID:
                 self.score = Score.BOUNDARY
         return DrawRecord(
@@ -113,12 +119,18 @@ class Chain(ABC):
     def _advance(self, steps: int, rng: np.random.Generator) -> np.ndarray:
         """Make a draw's transitions, and return the vectors of its record."""
         observe = self._observe if self.tuning else None
-        self.walker.run(self.proposal, self.density, self.gamma.value, steps, rng, observe)
+        self._run(steps, rng, observe)
         return self._complete(self._raw_vectors())
+
+    def _run(self, steps: int, rng: np.random.Generator, observe: Observer | None = None) -> None:
+        self.walker.run(self.proposal, self.density, self.gamma.value, steps, rng, observe)
+
+    def _watch_tails(self) -> None:
+        self.alarms.watch_tails(self.walker.position)
 
     def _raw_vectors(self) -> np.ndarray:
         usual_accept = max(self.gamma.accept, 0.05)
-        return self.walker.vectors(self.gamma.value, usual_accept, self._average_uses_score)
+        return self.walker.vectors(usual_accept, self._average_uses_score)
 
     def _observe(self, trail: np.ndarray) -> None:
         self._window.add(trail)
@@ -127,6 +139,14 @@ class Chain(ABC):
         self._tuning_draws += 1
         self._nonfinite_in_window += tally.n_nonfinite
         self.gamma.update(tally.mean_accept_prob, tally.transitions)
+        if tally.longest_rejection_streak >= _STICKY_AFTER:
+            self._mix_short_steps()
+
+    def _mix_short_steps(self) -> None:
+        """Only where the user fixed neither γ nor the steps, and once the fit has settled."""
+        free = self.settings.gamma is None and self.settings.steps_per_draw is None
+        if free and self._tuning_draws > 80:
+            self.walker.mixes_short_steps = True
 
     def _end_window(self, rng: np.random.Generator) -> None:
         window, self._window = self._window, Window(self.size)
@@ -142,7 +162,7 @@ class Chain(ABC):
         if self.settings.steps_per_draw is None:
             # A hard target gets a longer look, and an easy one is spared the time.
             least = self.early_steps if self._tuning_draws < 80 else 1
-            wanted = math.ceil(self._steps_needed / 2)
+            wanted = math.ceil(self._steps_needed / (2 if self._tuning_draws < 300 else 3))
             self._steps = min(max(least, wanted), 4 * self._steps, MAX_STEPS_PER_DRAW // 2)
 
     def _measure_steps(self, window: Window) -> None:
@@ -154,6 +174,8 @@ class Chain(ABC):
             # A window of few autocorrelation times underestimates them.
             reliable = window.transitions > 30 * measured
             self._steps_needed = measured if reliable else max(measured, self._steps_needed)
+        if self._steps_needed > self.short_steps_above:
+            self._mix_short_steps()
 
     def _pilot_observed(self) -> None:  # noqa: B027
         """Called a few times in the pilot run."""

@@ -7,7 +7,8 @@ import numpy as np
 
 from ..kernels.scalar import PRECISION
 from ..kernels.walker import Walker
-from ..latent.frames import Frame, ScalarFrame, SiteFrame
+from ..latent import triangular
+from ..latent.frames import Frame, ScalarFrame, SiteFrame, WhitenedFrame
 from ..latent.prior import Conditional, Target
 from ..latent.sites import SiteAverage
 from ..latent.start import Start, log_density
@@ -21,6 +22,7 @@ _CHEAP_VARIANCE = 64  # The diagonal of A costs a factorisation, each time that 
 
 
 class FieldChain(Chain):
+    short_steps_above = np.inf  # A field needs many steps through its size, not its shape.
     first_point: dict[str, np.ndarray]
     """What `start` was made from."""
 
@@ -130,6 +132,14 @@ class FieldChain(Chain):
         for first in range(0, size, 512):
             white = np.eye(min(512, size - first), size, first)
             yield colour(white) if colour else white
+
+    def _watch_tails(self) -> None:
+        """A field's Gaussian prior rules heavy tails out, so only φ is watched."""
+        if cheap := self.target.n_cheap:
+            values = self._located()[:cheap]
+            if isinstance(self.frame, WhitenedFrame):
+                values = triangular.solve(self.frame.approximation.root[:cheap, :cheap], values)
+            self.alarms.watch_tails(values)
 
     def _noise_norm(self) -> float:
         return self.walker.noise_norm if self.proposal.white_size == self.size else np.nan

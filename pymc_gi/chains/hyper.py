@@ -13,6 +13,7 @@ from ..kernels.loop import VALUE
 from ..latent.frames import WhitenedFrame
 from ..latent.prior import Target
 from ..latent.start import Start, carried
+from ..record import DrawRecord
 from ..tuning.gamma import GammaTuner
 from ..tuning.pace import steps_guessed
 from ..tuning.refit import refit_covariance, refit_mean
@@ -36,7 +37,8 @@ class HyperChain(FieldChain):
         assert start.hyper is not None
         self.hyper = start.hyper
         self.hyper_gamma = GammaTuner(_TARGET_ACCEPT, None)
-        self.n_checked = 20 + 4 * target.n_hyper
+        self.n_checked = 4 + 2 * target.n_hyper
+        self._failures = 0
         self._degrees = 3.0 + target.n_hyper
         offset = self.hyper.covariance.colour(rng.standard_normal(target.n_hyper))
         floor = carried(target, self.terms, self.theta, self.walker.position)[0] - 10 - offset.size
@@ -83,19 +85,25 @@ class HyperChain(FieldChain):
         level = self._value() - reference + self._log_reference(proposed)[0]
         value = self._go_if_above(proposed, level - rng.standard_exponential())
         accept = math.exp(min(0.0, value - level))
+        self._failures += value == -np.inf
         usual = max(self.hyper_gamma.accept, 0.05)
         if self.tuning and not short:
             self.hyper_gamma.update(accept, 1)
-        self.alarms.watch_hyperparameters(self.theta is not theta, self.tuning)
+        if not self.tuning:
+            self.alarms.watch_hyperparameters(self.theta is not theta)
         return theta + (accept / usual * (proposed - theta) - noise) / tuned
 
+    def draw(self, rng: np.random.Generator) -> DrawRecord:
+        self._failures = 0
+        record = super().draw(rng)
+        return record._replace(n_nonfinite=record.n_nonfinite + self._failures)
+
     def _advance(self, steps: int, rng: np.random.Generator) -> np.ndarray:
-        gamma = self.gamma.value
-        field_steps = min(200, math.ceil(1.5 * steps_guessed(gamma, self.gamma.accept)))
+        field_steps = min(200, math.ceil(1.5 * steps_guessed(self.gamma.value, self.gamma.accept)))
         theta_sum, field_sum = np.zeros(self.theta.size), np.zeros(1)
         for _ in range(steps):
             theta_sum += self._move_hyperparameters(rng)
-            self.walker.run(self.proposal, self.density, gamma, field_steps, rng)
+            self._run(field_steps, rng)
             vectors = self._raw_vectors()
             if self.tuning:
                 self._window.add(self._monitored())

@@ -25,6 +25,9 @@ def random_walk_proposal(fit: Gaussian) -> Proposal:
 class RandomWalkChain(Chain):
     score = Score.NO_GRADIENT
     early_steps = 16
+    stuck_after = (
+        30  # Its streaks mean tails that the fit misses, and it seldom gets far into them.
+    )
 
     def __init__(
         self,
@@ -46,8 +49,9 @@ class RandomWalkChain(Chain):
         self._use(Gaussian(mean, covariance))
         self.walker = Walker(start, self.proposal.kernel.rows(start.size))
 
-    def _use(self, fit: Gaussian) -> None:
+    def _use(self, fit: Gaussian, widening: float = 1.0) -> None:
         self.fit = fit
+        fit = Gaussian(fit.mean, fit.covariance.rescaled(np.full(self.size, widening)))
         self.proposal = random_walk_proposal(fit)
         self._variance = fit.covariance.matrix().main_diagonal()
 
@@ -69,7 +73,9 @@ class RandomWalkChain(Chain):
             mean = refit_mean(mean, covariance, positions)
         if self._learns_covariance and (explored or self.gamma.value < 0.01):
             covariance = refit_covariance(covariance, positions, None)
-        self._use(Gaussian(mean, covariance))
+        # The chain sticks wherever the target's tails are heavier than the fit's.
+        widening = (1 + 1.5 / self.size) ** 0.5 if self._learns_covariance else 1.0
+        self._use(Gaussian(mean, covariance), widening)
         return True
 
     def _check_score(self, window: Window) -> Score:

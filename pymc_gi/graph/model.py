@@ -10,10 +10,9 @@ from pymc.logprob.utils import CheckParameterValue, local_check_parameter_to_nin
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Variable
 from pytensor.graph.fg import FunctionGraph
-from pytensor.graph.replace import graph_replace
 from pytensor.graph.rewriting.basic import MergeOptimizer, in2out
 from pytensor.graph.rewriting.utils import rewrite_graph
-from pytensor.graph.traversal import ancestors, graph_inputs
+from pytensor.graph.traversal import ancestors, graph_inputs, toposort
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.type import TensorType
 
@@ -28,9 +27,13 @@ def total(terms: Sequence[Variable]) -> Variable:
 
 def substitute(outputs: Sequence[Variable], changes: Mapping[Variable, Variable]) -> list[Variable]:
     """Copies only the nodes that change, so the rest keep their known values."""
-    present = set(ancestors(outputs))
-    changes = {old: new for old, new in changes.items() if old in present}
-    return list(graph_replace(list(outputs), changes, strict=False)) if changes else list(outputs)
+    known = dict(changes)
+    for node in toposort(outputs, blockers=list(changes)):
+        if any(variable in known for variable in node.inputs):
+            copy = node.clone_with_new_inputs([known.get(v, v) for v in node.inputs])
+            for old, new in zip(node.outputs, copy.outputs, strict=True):
+                known.setdefault(old, new)
+    return [known.get(output, output) for output in outputs]
 
 
 class ModelGraph:

@@ -25,11 +25,11 @@ from .density import Density
 
 POSITION, DRIFT, GRADIENT = range(3)
 
-# Entries of `State.scalars`. The last three are totals since the last report.
-VALUE, PROPOSED_VALUE, LOG_RATIO, NOISE_NORM, STREAK, LONGEST_STREAK, ACCEPTED, NONFINITE = range(8)
-N_SCALARS = 8
+# Entries of `State.scalars`. Those of the second line are totals since the last report.
+VALUE, PROPOSED_VALUE, LOG_RATIO, NOISE_NORM, STREAK = range(5)
+LONGEST_STREAK, FULL_STEPS, ACCEPTED, NONFINITE, N_SCALARS = range(5, 10)
 
-# Rows of `State.sums`, also totals since the last report.
+# Rows of `State.sums`, also totals since the last report. Steps are divided by their γ.
 POSITION_SUM, DRIFT_SUM, STEP_SUM, ACCEPTED_STEP_SUM = range(4)
 
 
@@ -82,12 +82,15 @@ def _compile_advance(source_digest: str) -> Any:
         noise: Noise,
         start: int,
         stop: int,
-        gamma: float,
+        full_gamma: float,
+        countdown: int,
         fresh: bool,
         trail: np.ndarray,
     ) -> None:
         """Use rows `start:stop` of the noise. If `fresh`, the first only makes a proposal.
 
+        A positive `countdown` is the number of rows left in the draw. By it some proposals, never
+        the last, are shorter: they get in and out of narrow places where the full step cannot.
         `trail`, unless it is empty, receives the position and gradient after each row.
         """
         source_digest  # noqa: B018
@@ -108,6 +111,12 @@ def _compile_advance(source_digest: str) -> Any:
                 if scalars[STREAK] > scalars[LONGEST_STREAK]:
                     scalars[LONGEST_STREAK] = scalars[STREAK]
 
+            left = countdown - (t - start)
+            gamma = full_gamma
+            if left > 0 and left % 4 == 2:
+                gamma /= 5.0
+            elif left > 0 and left % 8 == 4:
+                gamma /= 25.0
             white, coloured = noise.white[t], noise.coloured[t]
             _move(kernel, current, proposed, white, coloured, gamma)
             scalars[PROPOSED_VALUE] = _locate(kernel, density, proposed)
@@ -121,9 +130,11 @@ def _compile_advance(source_digest: str) -> Any:
                 continue
 
             accept = 1.0 if log_ratio > 0.0 else math.exp(log_ratio)
-            scalars[ACCEPTED] += accept
+            if gamma == full_gamma:
+                scalars[ACCEPTED] += accept
+                scalars[FULL_STEPS] += 1
             for i in range(size):
-                step = proposed[POSITION, i] - current[POSITION, i]
+                step = (proposed[POSITION, i] - current[POSITION, i]) / gamma
                 sums[POSITION_SUM, i] += current[POSITION, i]
                 sums[DRIFT_SUM, i] += current[DRIFT, i]
                 sums[STEP_SUM, i] += step
@@ -150,7 +161,7 @@ advance = _compile_advance(_digest())
 
 @numba.njit(cache=True, error_model="numpy")
 def summarise(
-    state: State, count: int, gamma: float, usual_accept: float, use_score: bool, out: np.ndarray
+    state: State, count: int, usual_accept: float, use_score: bool, out: np.ndarray
 ) -> None:
     """Write the step, the drift and the mean estimate of the last `count` transitions.
 
@@ -161,7 +172,7 @@ def summarise(
         total = sums[POSITION_SUM, i] + sums[DRIFT_SUM, i]
         if not use_score:
             # H₁/ᾱ − H₂ in place of the score: it has mean zero on any target.
-            total += (sums[ACCEPTED_STEP_SUM, i] / usual_accept - sums[STEP_SUM, i]) / gamma
+            total += sums[ACCEPTED_STEP_SUM, i] / usual_accept - sums[STEP_SUM, i]
         out[0, i] = proposed[POSITION, i] - current[POSITION, i]
         out[1, i] = current[DRIFT, i]
         out[3, i] = total / count - current[POSITION, i]

@@ -11,6 +11,8 @@ from numba import typeof
 from . import loop
 from .density import Density
 
+Observer = Callable[[np.ndarray], None]
+
 _NO_TRAIL = np.empty((0, 2, 0))
 _SECONDS_PER_CALL = 0.1  # Python sees Ctrl-C only between compiled calls.
 
@@ -26,6 +28,7 @@ class Proposal(NamedTuple):
 
 class Tally(NamedTuple):
     transitions: int
+    """Those with the full γ, which the acceptance rate is about."""
     mean_accept_prob: float
     n_nonfinite: int
     longest_rejection_streak: int
@@ -42,7 +45,8 @@ class Walker:
         self._noise = loop.Noise(np.empty((0, 0)), np.empty((0, 0)), np.empty(0))
         self._cursor = 0
         self._call_size = 2
-        self._summed = self._tallied = 0
+        self._summed = 0
+        self.mixes_short_steps = False
         self.place(position)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -80,11 +84,10 @@ class Walker:
         gamma: float,
         count: int,
         rng: np.random.Generator,
-        observe: Callable[[np.ndarray], None] | None = None,
+        observe: Observer | None = None,
     ) -> None:
         """Make `count` transitions, and show their positions and gradients to `observe`."""
         self._summed += count
-        self._tallied += count
         remaining = count + self.is_fresh
         while remaining:
             if self._cursor == len(self._noise.log_uniform):
@@ -95,7 +98,7 @@ class Walker:
             began = time.perf_counter()
             loop.advance(
                 proposal.kernel, density, self.state, self._noise, start, start + size,
-                gamma, fresh, trail,
+                gamma, remaining if self.mixes_short_steps else 0, fresh, trail,
             )  # fmt: skip
             # The length of a call has no effect on the draws.
             seconds = time.perf_counter() - began + 1e-9
@@ -108,7 +111,9 @@ class Walker:
 
     def locate(self, proposal: Proposal, density: Density) -> None:
         """Evaluate the current position, and make no transition."""
-        loop.advance(proposal.kernel, density, self.state, self._noise, 0, 0, 1.0, True, _NO_TRAIL)
+        loop.advance(
+            proposal.kernel, density, self.state, self._noise, 0, 0, 1.0, 0, True, _NO_TRAIL
+        )
 
     def _draw_noise(self, proposal: Proposal, rng: np.random.Generator) -> None:
         white = rng.standard_normal((self._block_size, proposal.white_size))
@@ -119,15 +124,14 @@ class Walker:
     def tally(self) -> Tally:
         """The totals since the last call."""
         totals = self.state.scalars[loop.LONGEST_STREAK :]
-        streak, accepted, nonfinite = totals.tolist()
+        streak, count, accepted, nonfinite = totals.tolist()
         totals.fill(0.0)
-        count, self._tallied = self._tallied, 0
-        return Tally(count, accepted / count, int(nonfinite), int(streak))
+        return Tally(int(count), accepted / count, int(nonfinite), int(streak))
 
-    def vectors(self, gamma: float, usual_accept: float, use_score: bool) -> np.ndarray:
-        """The vectors of a record, but for the variance, from the transitions since the last call."""
+    def vectors(self, usual_accept: float, use_score: bool) -> np.ndarray:
+        """A record's vectors, but for the variance, from the transitions since the last call."""
         out = np.empty((4, self.state.sums.shape[1]))
-        loop.summarise(self.state, self._summed, gamma, usual_accept, use_score, out)
+        loop.summarise(self.state, self._summed, usual_accept, use_score, out)
         self._summed = 0
         return out
 
@@ -135,7 +139,18 @@ class Walker:
 def warm_up(proposal: Proposal, density: Density) -> None:
     """Compile all that a chain of this kernel calls, so that forked chains inherit it."""
     walker = Walker(np.zeros(1), 3)
-    arguments = (proposal.kernel, density, walker.state, walker._noise, 0, 0, 1.0, True, _NO_TRAIL)
+    arguments = (
+        proposal.kernel,
+        density,
+        walker.state,
+        walker._noise,
+        0,
+        0,
+        1.0,
+        0,
+        True,
+        _NO_TRAIL,
+    )
     loop.advance.compile(tuple(typeof(argument) for argument in arguments))
-    loop.summarise(walker.state, 1, 1.0, 1.0, True, np.empty((4, 1)))
+    loop.summarise(walker.state, 1, 1.0, True, np.empty((4, 1)))
     density.rows(np.empty((0, 1)))

@@ -1,5 +1,6 @@
 """GIMALA and GIRWM: the steps for any continuous model."""
 
+from abc import abstractmethod
 from collections.abc import Mapping
 from typing import Any
 
@@ -27,9 +28,9 @@ class _WholeDensityStep(GIStep):
     _order: int
     """How many derivatives the kernel uses."""
 
+    @abstractmethod
     def _check_arrays(self, layout: Layout) -> Proposal:
-        """Check the user's arrays against the variables, and return a proposal of the right type."""
-        raise NotImplementedError
+        """Check the user's arrays against the variables, and return a sample proposal."""
 
     def _compile(self, point: Point | None) -> tuple[Point, Mapping[str, int]]:
         point = self._initial_point(point)

@@ -34,5 +34,5 @@ def restore_threads(changed: list[tuple[Any, int]]) -> None:
 
 
 def limit_threads_while_alive(owner: Any) -> None:
-    """For the parent process, whose threads would fight the chains while it records Deterministics."""
+    """For the parent process, whose threads would fight the chains as it records each draw."""
     weakref.finalize(owner, restore_threads, limit_threads())

@@ -141,8 +141,11 @@ def _best(surface: Surface, candidates: list[Gaussian], rng: np.random.Generator
     white = np.concatenate([half, -half])
     bounds = []
     for mean, covariance in candidates:
-        values = surface.values(mean + covariance.colour(white)) + 0.5 * (white**2).sum(axis=1)
-        inside = np.isfinite(values)
+        draws = mean + covariance.colour(white)
+        values = surface.values(draws) + 0.5 * (white**2).sum(axis=1)
+        # Deep in a funnel the draws round to the mean, and so look better than they are.
+        resolved = np.abs(covariance.whiten(draws - mean) - white).max(axis=1) < 0.1
+        inside = np.isfinite(values) & resolved
         bound = np.median(values[inside]) + np.log(inside.mean()) if inside.any() else -np.inf
         bounds.append(bound + covariance.log_volume())
     # The bounds are noisy, and on a tie the end of the climb is the better fit.

@@ -1,0 +1,174 @@
+"""How often a run is wrong with no warning, and how often a sound run is warned about."""
+
+import logging
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import xarray as xr
+from scipy import stats
+
+import pymc_gi as gi
+from benchmarks.suite import Job, Result, Results, Suite, markdown_table
+
+# Rubin (1981): the estimated effects of coaching in eight schools, and their standard errors.
+_EFFECTS = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])
+_ERRORS = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
+_LIMIT = 4.0
+
+
+class Target(NamedTuple):
+    model: pm.Model
+    variable: str
+    checks: list[tuple[Callable[[np.ndarray], np.ndarray], float]]
+    """Functions of the variable, each with its true mean."""
+
+
+class Outcome(NamedTuple):
+    right: bool
+    alarms: list[str]
+    pymc_warned: bool
+
+
+def _with_moments(model: pm.Model, variable: str, mean: float, variance: float) -> Target:
+    return Target(model, variable, [(lambda x: x, mean), (lambda x: (x - mean) ** 2, variance)])
+
+
+def _funnel() -> Target:
+    with pm.Model() as model:
+        pm.Normal("x", 0, pm.math.exp(pm.Normal("v", 0, 3) / 2), shape=9)
+    return _with_moments(model, "v", 0, 9)
+
+
+def _schools(centred: bool) -> Target:
+    with pm.Model() as model:
+        mu, tau = pm.Normal("mu", 0, 5), pm.HalfCauchy("tau", 5)
+        if centred:
+            theta = pm.Normal("theta", mu, tau, shape=8)
+        else:
+            theta = mu + tau * pm.Normal("z", shape=8)
+        pm.Normal("y", theta, _ERRORS, observed=_EFFECTS)
+    logs = np.linspace(-15, 7, 2000)
+    weights = np.exp(logs) * stats.halfcauchy.pdf(np.exp(logs), scale=5)
+    for i, scale in enumerate(np.exp(logs)):
+        weights[i] *= stats.multivariate_normal(cov=25 + np.diag(scale**2 + _ERRORS**2)).pdf(
+            _EFFECTS
+        )
+    functions = (np.log, lambda tau: np.log(tau) ** 2, lambda tau: tau)
+    return Target(
+        model, "tau", [(f, np.average(f(np.exp(logs)), weights=weights)) for f in functions]
+    )
+
+
+def _cauchy() -> Target:
+    with pm.Model() as model:
+        pm.Cauchy("x", 0, 1)
+    checks = [(lambda x, b=b: np.abs(x) > b, 2 * stats.cauchy.sf(b)) for b in (1, 5, 20)]
+    return Target(model, "x", checks)
+
+
+def _banana() -> Target:
+    with pm.Model() as model:
+        pm.Normal("x", 0.03 * (pm.Normal("v", 0, 10) ** 2 - 100), 1)
+    return _with_moments(model, "v", 0, 100)
+
+
+def _constrained() -> Target:
+    with pm.Model() as model:
+        pm.HalfNormal("scale", shape=3)
+        pm.Dirichlet("shares", np.ones(4))
+        pm.Exponential("rate", 1)
+    return _with_moments(model, "rate", 1, 1)
+
+
+def _regression() -> Target:
+    rng = np.random.default_rng(0)
+    design = rng.normal(size=(40, 5))
+    response = design.sum(axis=1) + rng.normal(size=40)
+    with pm.Model() as model:
+        variance = pm.InverseGamma("variance", 2, 2)
+        pm.Normal("y", design @ pm.Flat("beta", shape=5), variance**0.5, observed=response)
+    posterior = stats.invgamma(2 + 35 / 2, scale=2 + np.linalg.lstsq(design, response)[1][0] / 2)
+    return _with_moments(model, "variance", posterior.mean(), posterior.var())
+
+
+HARD = {
+    "funnel": _funnel,
+    "centred-schools": lambda: _schools(True),
+    "cauchy": _cauchy,
+    "banana": _banana,
+}
+WELL_BEHAVED = {
+    "non-centred-schools": lambda: _schools(False),
+    "constrained": _constrained,
+    "regression": _regression,
+}
+
+
+def outcome(target: Target, step: Any, seed: int) -> Outcome:
+    """A default run of two chains. It is right if every check is within 4 MCSE of the truth."""
+    messages: list[str] = []
+    handler, logger = logging.Handler(), logging.getLogger("pymc")
+    handler.emit = lambda record: messages.append(record.getMessage())
+    level = logger.level
+    logger.setLevel(logging.INFO)
+    logger.addHandler(handler)
+    try:
+        idata = pm.sample(
+            step=step, model=target.model, chains=2, cores=1, random_seed=seed, progressbar=False
+        )
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+    right = True
+    for function, truth in target.checks:
+        values = function(idata.posterior[target.variable].values).astype(float)
+        error = az.mcse(xr.Dataset({"x": (("chain", "draw"), values)}))["x"].item()
+        right = right and abs(values.mean() - truth) < _LIMIT * error
+    alarms = [message for message in messages if "NUTS" in message]
+    pymc_warned = any("rhat statistic" in m or "effective sample size" in m for m in messages)
+    return Outcome(bool(right), alarms, pymc_warned)
+
+
+def _jobs(quick: bool) -> list[Job]:
+    settings = {"seeds": 2 if quick else 30}
+    names = ["cauchy", "regression"] if quick else [*HARD, *WELL_BEHAVED]
+    return [Job(name, step, settings, 40) for step in ("GIMALA", "GIRWM") for name in names]
+
+
+def _run(job: Job) -> Result:
+    target = (HARD | WELL_BEHAVED)[job.model]()
+    step = getattr(gi, job.sampler)(model=target.model)
+    runs = [outcome(target, step, seed) for seed in range(job.settings["seeds"])]
+    return {
+        "right": sum(run.right for run in runs),
+        "alarm": sum(bool(run.alarms) for run in runs),
+        "pymc_warned": sum(run.pymc_warned for run in runs),
+        "silently_wrong": sum(not (run.right or run.alarms) for run in runs),
+    }
+
+
+def _report(results: Results, figures: Path) -> dict[str, str]:
+    header = [
+        "Target",
+        "Step",
+        "Runs",
+        "Right",
+        "Our warning",
+        "PyMC's ESS or R-hat warning",
+        "Wrong without ours",
+    ]
+    columns = ("right", "alarm", "pymc_warned", "silently_wrong")
+    rows = [
+        [name, step, result["settings"]["seeds"], *(result[column] for column in columns)]
+        for name in (*HARD, *WELL_BEHAVED)
+        for step in ("GIMALA", "GIRWM")
+        if (result := results.get((name, step)))
+    ]
+    return {"alarms": markdown_table(header, rows)}
+
+
+SUITE = Suite(timed=False, jobs=_jobs, run=_run, report=_report)

@@ -1,0 +1,199 @@
+"""The points of PyMC's step protocol that the steps rely on."""
+
+import _thread
+import gc
+import pickle
+import subprocess
+import sys
+import threading
+
+import cloudpickle
+import numpy as np
+import pymc as pm
+import pytest
+import threadpoolctl
+import xarray as xr
+
+import pymc_gi as gi
+from pymc_gi.kernels import loop
+
+from .tools import assert_moments, sample
+
+X = np.linspace(0, 3, 5)[:, None]
+COUNTS = np.array([0, 2, 1, 4, 2])
+KINDS = ["GIMALA", "GIRWM", "site", "scalar", "hyperparameters"]
+
+
+def make_step(kind, inputs=X, counts=COUNTS, **options):
+    with pm.Model() as model:
+        length = pm.LogNormal("length", 0, 0.3) if kind == "hyperparameters" else 1.0
+        gp = pm.gp.Latent(cov_func=pm.gp.cov.Matern32(1, length))
+        f = gp.prior("f", pm.Data("inputs", inputs))
+        pm.Poisson("y", pm.math.exp(f), observed=pm.Data("counts", counts))
+        if kind in ("GIMALA", "GIRWM"):
+            return model, getattr(gi, kind)(**options)
+        curvature = "scalar" if kind == "scalar" else "site"
+        return model, gi.LatentGaussianGIMALA(curvature=curvature, **options)
+
+
+@pytest.fixture(scope="module", params=KINDS)
+def case(request):
+    return make_step(request.param)
+
+
+def short(model, step, **options):
+    return sample(step, 30, model=model, **({"tune": 90} | options))
+
+
+def draws(idata):
+    return idata.posterior["f_rotated_"].values
+
+
+def test_a_seed_gives_the_same_draws_on_any_cores_and_on_reuse(case):
+    first = draws(short(*case))
+    assert not np.array_equal(first[0], first[1])
+    assert not np.array_equal(first, draws(short(*case, random_seed=2)))
+    np.testing.assert_array_equal(first, draws(short(*case, cores=2)))
+    np.testing.assert_array_equal(first, draws(short(*case)))
+
+
+@pytest.mark.parametrize(("kind", "method"), [("GIMALA", "spawn"), ("site", "forkserver")])
+def test_other_start_methods_give_the_same_draws(kind, method):
+    case = make_step(kind)
+    np.testing.assert_array_equal(draws(short(*case)), draws(short(*case, cores=2, mp_ctx=method)))
+
+
+@pytest.mark.parametrize("stop", [35, 100])
+def test_sampling_state_and_pickling_restore_a_chain_exactly(case, stop):
+    model, step = case
+
+    def go_on(step, point, first, last):
+        for i in range(first, last):
+            if i == 90:
+                step.stop_tuning()
+            point, (stats,) = step.step(point)
+        return point, stats
+
+    step.set_rng(3)
+    point, _ = go_on(step, model.initial_point(), 0, stop)
+    state, copy = pickle.dumps(step.sampling_state), cloudpickle.dumps(step)
+    expected = go_on(step, point, stop, 130)
+    step.sampling_state = pickle.loads(state)
+    np.testing.assert_equal(go_on(step, point, stop, 130), expected)
+    np.testing.assert_equal(go_on(cloudpickle.loads(copy), point, stop, 130), expected)
+
+
+@pytest.mark.parametrize("kind", ["GIMALA", "site", "hyperparameters"])
+def test_new_data_give_the_draws_of_a_new_step(kind):
+    model, step = make_step(kind)
+    short(model, step)
+    for inputs, counts in [(2 * X, COUNTS[::-1]), (X[:3], COUNTS[:3])]:
+        pm.set_data({"inputs": inputs, "counts": counts}, model=model)
+        reused = short(model, step, cores=2)
+        np.testing.assert_allclose(draws(reused), draws(short(*make_step(kind, inputs, counts))))
+        assert reused.sample_stats["gi_proposal_step_0"].shape[-1] >= len(inputs)
+
+
+def test_chains_on_a_dask_cluster_join_into_the_local_result():
+    distributed = pytest.importorskip("distributed")
+    model, step = make_step("site")
+    packed = cloudpickle.dumps((model, step))
+
+    def one_chain(packed, seed):
+        model, step = cloudpickle.loads(packed)
+        return pm.sample(
+            200, tune=100, step=step, model=model, chains=1, random_seed=seed, progressbar=False
+        )
+
+    def joined(runs):
+        groups = {
+            name: xr.concat(
+                [xr.Dataset(dict(run[name].data_vars)) for run in runs], "chain"
+            ).assign_coords(chain=range(len(runs)))
+            for name in ("posterior", "sample_stats")
+        }
+        return xr.DataTree.from_dict(groups)
+
+    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    with (
+        distributed.LocalCluster(n_workers=1, **options) as cluster,
+        cluster.get_client() as client,
+    ):
+        remote = client.gather([client.submit(one_chain, packed, seed) for seed in (1, 2)])
+    local = [one_chain(packed, seed) for seed in (1, 2)]
+    xr.testing.assert_allclose(gi.estimate(joined(remote)), gi.estimate(joined(local)))
+
+
+def test_ctrl_c_ends_a_long_draw_and_the_draws_so_far_give_a_summary():
+    model, step = make_step("GIMALA")
+
+    def stall(trace, draw):
+        if draw.draw_idx == 400:
+            step._chain._steps = 10**12
+            threading.Timer(0.2, _thread.interrupt_main).start()
+
+    idata = sample(step, 10_000, tune=100, chains=1, model=model, callback=stall)
+    assert idata.posterior.sizes["draw"] == 301
+    assert gi.summary(idata)["mean_cv"].notna().all()
+
+
+def test_a_draw_is_one_call_of_the_compiled_loop(monkeypatch):
+    model, step = make_step("GIMALA", steps_per_draw=8)
+    assert step._density.native
+    point, _ = step.step(model.initial_point())
+    step.stop_tuning()
+    point, _ = step.step(point)
+    advance, sizes = loop.advance, []
+    monkeypatch.setattr(loop, "advance", lambda *a: (sizes.append(a[5] - a[4]), advance(*a)))
+    step._chain.walker._call_size = 100
+    step.step(point)
+    assert sizes == [8]
+
+
+def test_the_stats_hold_four_vectors_or_none(case):
+    stats = short(*case).sample_stats
+    vectors = [name for name in stats.data_vars if stats[name].ndim > 2]
+    assert all(name.startswith("gi_") for name in stats.data_vars)
+    assert len(vectors) == 4
+    assert {stats[name].shape[2] for name in vectors} == {case[1]._layout.size}
+
+
+@pytest.mark.parametrize("kind", ["GIMALA", "hyperparameters"])
+def test_not_recording_changes_no_draw(kind):
+    idata = short(*make_step(kind, record=False))
+    assert all(stat.ndim == 2 for stat in idata.sample_stats.data_vars.values())
+    np.testing.assert_array_equal(draws(idata), draws(short(*make_step(kind))))
+
+
+def test_blas_has_one_thread_during_a_run_and_its_own_number_after():
+    def threads():
+        return {
+            pool["num_threads"]
+            for pool in threadpoolctl.threadpool_info()
+            if pool["user_api"] == "blas"
+        }
+
+    seen, case = set(), make_step("GIMALA")
+    gc.collect()
+    with threadpoolctl.threadpool_limits(2):
+        short(*case, cores=2, tune=0, callback=lambda **_: seen.update(threads()))
+        assert (seen, threads()) == ({1}, {2})
+
+
+def test_astep_takes_and_returns_a_flat_vector():
+    with pm.Model() as model:
+        pm.Gamma("x", 5, 1, shape=2)
+        step = gi.GIMALA(rng=1, steps_per_draw=3)
+    step.stop_tuning()
+    flat = pm.blocking.DictToArrayBijection.map(model.initial_point())
+    values = [(flat := step.astep(flat)[0]).data for _ in range(1500)]
+    assert_moments(np.exp([values]), 5, np.sqrt(5))
+
+
+def test_importing_changes_nothing_in_pymc():
+    code = (
+        "import pymc, pytensor; look = lambda: (list(pymc.STEP_METHODS), set(vars(pymc)), "
+        "pymc.sample, pytensor.config.mode, pytensor.config.floatX); "
+        "before = look(); import pymc_gi; assert look() == before"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True)

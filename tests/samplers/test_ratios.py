@@ -1,0 +1,202 @@
+"""Each kernel's acceptance ratio against dense proposal densities, and its reversibility."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import sparse, stats
+
+from pymc_gi.chains.langevin import langevin_proposal
+from pymc_gi.chains.random_walk import random_walk_proposal
+from pymc_gi.kernels import loop
+from pymc_gi.kernels.density import PythonDensity
+from pymc_gi.kernels.hessian import CURVATURE_FLOOR
+from pymc_gi.kernels.walker import Walker
+from pymc_gi.latent.approximation import Approximation
+from pymc_gi.latent.frames import ScalarFrame, SiteFrame, WhitenedFrame
+from pymc_gi.latent.low_rank import LowRank
+from pymc_gi.latent.prior import PriorFactor
+from pymc_gi.latent.sites import SiteTerms
+from pymc_gi.tuning.covariance import DenseCovariance, LowRankCovariance
+from pymc_gi.tuning.search import Gaussian
+
+SIZE = 5
+DATA = np.linspace(-1, 2, SIZE)
+
+
+def g(x):
+    """Skewed, and not log-concave."""
+    return np.sum(-2 * np.log1p((x - DATA) ** 2) - 0.3 * np.exp(x))
+
+
+def gradient(x):
+    return -4 * (x - DATA) / (1 + (x - DATA) ** 2) - 0.3 * np.exp(x)
+
+
+def second(x):
+    square = (x - DATA) ** 2
+    return -4 * (1 - square) / (1 + square) ** 2 - 0.3 * np.exp(x)
+
+
+MODEL = PythonDensity(lambda x, direction: (g(x), np.r_[gradient(x), second(x) * direction]))
+
+
+class Case(NamedTuple):
+    proposal: object
+    log_target: object
+    drift: object
+    covariance: object
+    to_x: object = staticmethod(lambda position: position)
+
+
+def random_root(rng, size=SIZE):
+    return np.tril(rng.normal(0, 0.3, (size, size)), -1) + np.diag(rng.uniform(0.5, 1, size))
+
+
+def constant(rng, low_rank):
+    if not low_rank:
+        covariance = DenseCovariance(random_root(rng))
+    else:
+        directions = np.linalg.qr(rng.normal(size=(SIZE, 2)))[0].T
+        covariance = LowRankCovariance(rng.uniform(0.5, 1, SIZE), directions, np.array([3.0, 0.2]))
+    root = covariance.colour(np.eye(SIZE))
+    return covariance, root.T @ root
+
+
+def langevin(rng, low_rank=False):
+    covariance, matrix = constant(rng, low_rank)
+    proposal = langevin_proposal(covariance, False)
+    return Case(proposal, g, lambda x: matrix @ gradient(x), lambda x: matrix)
+
+
+def random_walk(rng, low_rank=False):
+    covariance, matrix = constant(rng, low_rank)
+    mean = rng.normal(size=SIZE)
+    proposal = random_walk_proposal(Gaussian(mean, covariance))
+    return Case(proposal, g, lambda x: mean - x, lambda x: matrix)
+
+
+def hessian(rng):
+    root = random_root(rng)
+
+    def covariance(x):
+        values, vectors = np.linalg.eigh(root.T * second(x) @ root)
+        return root @ vectors / np.maximum(np.abs(values), CURVATURE_FLOOR) @ vectors.T @ root.T
+
+    proposal = langevin_proposal(DenseCovariance(root), True)
+    return Case(proposal, g, lambda x: covariance(x) @ gradient(x), covariance)
+
+
+class Pattern(NamedTuple):
+    n_cheap: int
+
+    def matrix(self, entries):
+        return sparse.csr_array(entries)
+
+
+def latent(rng, kind, cheap=0, coupled=False):
+    size = SIZE - cheap
+    vectors = rng.normal(size=(2, size))
+    prior = vectors.T @ vectors + 0.1 * np.eye(size)
+    scale = rng.uniform(0.5, 2, size)
+    factor = PriorFactor(np.linalg.cholesky(prior) / scale, scale, kind != "general")
+    precision = np.zeros((SIZE, SIZE))
+    precision[cheap:, cheap:] = np.linalg.inv(prior)
+    curvature = np.diag(rng.uniform(1, 2, SIZE))
+    curvature[1, 0] = curvature[0, 1] = 0.5 * bool(cheap)
+    curvature[4, 2] = curvature[2, 4] = 0.6 * coupled
+    terms = SiteTerms(Pattern(cheap), curvature, *rng.normal(0, 0.3, (2, SIZE)))
+    if kind == "scalar":
+        frame = ScalarFrame(factor)
+    elif kind in ("whitened", "general"):
+        frame = WhitenedFrame(Approximation(factor, terms))
+    else:
+        frame = SiteFrame(factor, terms, LowRank(0.1, vectors) if kind == "low rank" else None)
+
+    def covariance(x):
+        delta = max(0.0, -second(x).mean())
+        return np.linalg.inv(precision + (delta * np.eye(SIZE) if kind == "scalar" else curvature))
+
+    return Case(
+        frame.proposal,
+        lambda x: g(x) - x @ precision @ x / 2,
+        lambda x: covariance(x) @ (gradient(x) - precision @ x),
+        covariance,
+        lambda position: frame.convert(position + frame.centre, False, True)[1],
+    )
+
+
+CASES = {
+    "langevin": langevin,
+    "langevin, low rank": lambda rng: langevin(rng, True),
+    "random walk": random_walk,
+    "random walk, low rank": lambda rng: random_walk(rng, True),
+    "hessian": hessian,
+    "scalar": lambda rng: latent(rng, "scalar"),
+    "site": lambda rng: latent(rng, "site"),
+    "site, coupled, with an intercept": lambda rng: latent(rng, "site", 1, True),
+    "site, low rank": lambda rng: latent(rng, "low rank"),
+    "site, low rank, with an intercept": lambda rng: latent(rng, "low rank", 1),
+    "whitened": lambda rng: latent(rng, "whitened"),
+    "whitened, coupled, with an intercept": lambda rng: latent(rng, "whitened", 1, True),
+    "whitened, not triangular": lambda rng: latent(rng, "general", 1),
+}
+
+
+def propose(case, position, white, gamma):
+    """The proposal that this noise gives, and its log acceptance ratio."""
+    state = Walker(position, case.proposal.kernel.rows(SIZE)).state
+    coloured = case.proposal.colour(white[None]) if case.proposal.colour else white[None]
+    noise = loop.Noise(white[None], np.ascontiguousarray(coloured), np.zeros(1))
+    density, trail = MODEL.bind(np.zeros(SIZE)), np.empty((0, 2, 0))
+    loop.advance(case.proposal.kernel, density, state, noise, 0, 1, gamma, 0, True, trail)
+    return state.proposed[loop.POSITION].copy(), state.scalars[loop.LOG_RATIO]
+
+
+def mean_and_spread(case, position, gamma):
+    size = case.proposal.white_size
+    mean = propose(case, position, np.zeros(size), gamma)[0]
+    return mean, np.array([propose(case, position, e, gamma)[0] - mean for e in np.eye(size)])
+
+
+any_move = given(seed=st.integers(0, 2**32), gamma=st.floats(0.01, 1.9))
+quick = settings(max_examples=20, deadline=None, derandomize=True, database=None)
+
+
+@pytest.mark.parametrize("name", CASES)
+@quick
+@any_move
+def test_the_proposal_and_its_ratio_are_those_of_the_dense_densities(name, seed, gamma):
+    rng = np.random.default_rng(seed)
+    case, position = CASES[name](rng), rng.normal(0, 0.7, SIZE)
+    proposed, log_ratio = propose(case, position, rng.normal(size=case.proposal.white_size), gamma)
+    x, y = case.to_x(position), case.to_x(proposed)
+
+    def q(origin):
+        spread = gamma * (2 - gamma) * case.covariance(origin)
+        return stats.multivariate_normal(origin + gamma * case.drift(origin), spread)
+
+    expected = case.log_target(y) + q(y).logpdf(x) - case.log_target(x) - q(x).logpdf(y)
+    assert log_ratio == pytest.approx(expected, rel=1e-9, abs=1e-9)
+    mean, spread = mean_and_spread(case, position, gamma)
+    spread = np.array([case.to_x(mean + row) - case.to_x(mean) for row in spread])
+    np.testing.assert_allclose(case.to_x(mean), q(x).mean, atol=1e-10)
+    np.testing.assert_allclose(spread.T @ spread, q(x).cov, atol=1e-10)
+
+
+@pytest.mark.parametrize("name", CASES)
+@quick
+@any_move
+def test_the_move_back_has_the_opposite_log_ratio(name, seed, gamma):
+    rng = np.random.default_rng(seed)
+    case, position = CASES[name](rng), rng.normal(0, 0.7, SIZE)
+    white = 0.5 * rng.normal(size=case.proposal.white_size)
+    proposed, forward = propose(case, position, white, gamma)
+    mean, spread = mean_and_spread(case, proposed, gamma)
+    returned, backward = propose(
+        case, proposed, np.linalg.lstsq(spread.T, position - mean)[0], gamma
+    )
+    np.testing.assert_allclose(returned, position, atol=1e-7)
+    assert backward == pytest.approx(-forward, rel=1e-6, abs=1e-6)
