@@ -13,6 +13,8 @@ import pytensor
 from numba.core import event
 from pymc.initial_point import make_initial_point_fn
 
+from pymc_gi.graph.density import CompiledDensity
+
 
 class Clock(event.Listener):
     """Compiling can nest, so only its outermost level is timed."""
@@ -67,6 +69,8 @@ def clock() -> Iterator[Clock]:
         if any(value is compiler for compiler in compilers)
     ]
     places.append((pm.Model, "compile_fn", pm.Model.compile_fn))
+    # Differentiating and rewriting the graph, which nutpie too does while it compiles.
+    places.append((CompiledDensity, "_outputs", CompiledDensity._outputs))
     running = Clock()
     with ExitStack() as stack:
         for owner, name, function in places:

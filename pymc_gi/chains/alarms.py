@@ -28,7 +28,7 @@ class Alarms:
     def reached_cap(self, cap: int) -> None:
         self._sound(
             "cap",
-            f"steps_per_draw reached its cap of {cap}: the chain mixes very slowly, and the results "
+            f"steps_per_draw reached its cap of {cap}: the chain mixes very slowly, and results "
             "may be wrong. Reparametrise the model (try the non-centred form), tune longer, or use "
             "NUTS.",
         )
@@ -36,16 +36,16 @@ class Alarms:
     def found_no_mode(self) -> None:
         self._sound(
             "mode",
-            "Found no mode for preconditioner='laplace', so it uses the curvature at the best point "
-            "of its search. Use preconditioner='auto', or reparametrise the model.",
+            "Found no mode for preconditioner='laplace', so it uses the curvature at the best "
+            "point of its search. Use preconditioner='auto', or reparametrise the model.",
         )
 
     def watch_rejections(self, streak: int, limit: int) -> None:
         if streak >= limit:
             self._sound(
                 "stuck",
-                f"The chain rejected {limit} proposals in a row. Part of the posterior is far "
-                "narrower or more curved than the rest, as in a funnel, and the results may be "
+                f"The chain rejected {limit} proposals in a row. Part of the posterior is "
+                "far narrower or more curved than the rest, as in a funnel, and the results may be "
                 "biased. Reparametrise the model (try the non-centred form), tune longer, raise "
                 "target_accept or lower gamma, or use NUTS.",
             )

@@ -23,6 +23,7 @@ _CHEAP_VARIANCE = 64  # The diagonal of A costs a factorisation, each time that 
 
 class FieldChain(Chain):
     short_steps_above = np.inf  # A field needs many steps through its size, not its shape.
+    early_steps = 4
     first_point: dict[str, np.ndarray]
     """What `start` was made from."""
 
@@ -152,7 +153,7 @@ class FieldChain(Chain):
     def _sample_curvature(self) -> None:
         if self.start.scalar:
             return
-        wanted = min(64, max(6, 1024 // self.start.probe.n_colours))
+        wanted = min(40, max(6, 1024 // self.start.probe.n_colours))
         if self._tuning_draws % max(1, window_length(self._tuning_draws) // wanted) == 0:
             self._recent.append(self._arguments())
             self._average.add(self.density, self._recent[-1])

@@ -20,6 +20,7 @@ from ..kernels.density import Density, PythonDensity, address_of
 from .hoisting import Hoisted, piece
 from .layout import Layout
 from .model import ModelGraph, Point, substitute
+from .vector_maths import with_vector_maths
 
 _log = logging.getLogger("pymc.pymc_gi")
 
@@ -105,7 +106,8 @@ class CompiledDensity:
             warnings.filterwarnings("ignore", ".*(Cannot cache|faster on contig|link to a BLAS)")
             if self.native:
                 try:
-                    self._function = compile_graph(inputs, outputs, mode=mode, **options)
+                    fast = with_vector_maths(mode)
+                    self._function = compile_graph(inputs, outputs, mode=fast, **options)
                     self._link()
                     return
                 except Exception as error:

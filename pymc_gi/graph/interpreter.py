@@ -162,6 +162,8 @@ class Program:
         if self._version != self._static.version:
             self._fixed_values = dict(zip(self._fixed, self._static.get(self._fixed), strict=True))
             self._version = self._static.version
+        if not self.inputs:
+            return [self._fixed_values[output] for output in self.outputs]
         if self._schedule is None:
             self._schedule = _Schedule(self._nodes, self.outputs)
         return self._schedule.run(self._fixed_values | dict(zip(self.inputs, values, strict=True)))

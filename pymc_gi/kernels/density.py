@@ -77,7 +77,8 @@ def evaluate(density: Density, position: np.ndarray, derivatives: np.ndarray) ->
         return np.nan
     for i in range(derivatives.size):
         derivatives[i] = computed[i]
-    return value[0]
+    # An infinite density is a fault like NaN, and must not look like the best point of all.
+    return np.nan if value[0] == np.inf else value[0]
 
 
 @numba.njit(cache=True)

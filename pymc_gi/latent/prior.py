@@ -42,10 +42,14 @@ class PriorFactor:
 
     def arguments(self, whitened: np.ndarray) -> np.ndarray:
         cheap = whitened.shape[-1] - self.size
+        if not cheap:
+            return self.apply(whitened)
         return np.concatenate([whitened[..., :cheap], self.apply(whitened[..., cheap:])], axis=-1)
 
     def whitened(self, arguments: np.ndarray) -> np.ndarray:
         cheap = arguments.shape[-1] - self.n_sites
+        if not cheap:
+            return self.solve(arguments)
         return np.concatenate([arguments[..., :cheap], self.solve(arguments[..., cheap:])], axis=-1)
 
 

@@ -142,7 +142,7 @@ def test_the_deterministic_field_gets_a_variance_reduced_mean(curvature):
     with pm.Model():
         pm.Poisson("y", pt.exp(latent()), observed=COUNTS)
         idata = sample(gi.LatentGaussianGIMALA(curvature=curvature))
-    estimate, (mean, sd) = gi.estimate(idata)["f"], posterior_moments(0.3, K)
+    estimate, (mean, _) = gi.estimate(idata)["f"], posterior_moments(0.3, K)
     assert (estimate["variance_reduction"] > 3).all()
     assert (np.abs(estimate["mean_cv"] - mean) < 4.5 * estimate["mcse_cv"]).all()
     stats = idata.sample_stats

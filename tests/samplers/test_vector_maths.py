@@ -1,0 +1,38 @@
+import numpy as np
+import pymc as pm
+from scipy import special
+
+import pymc_gi as gi
+from pymc_gi.kernels import elementary
+
+VALUES = np.r_[np.linspace(-700, 700, 20_001), np.linspace(-2, 2, 2001), 1e-300, -1e-20]
+EXTREMES = np.array([np.nan, np.inf, -np.inf, -800, 1e300, -1e300])
+
+
+def test_the_polynomials_agree_with_the_c_library():
+    values = np.r_[VALUES, EXTREMES]
+    exp, small, excess = np.empty((3, values.size))
+    elementary.exp(values, exp)
+    elementary.logistic_terms(values, small, excess)
+    with np.errstate(over="ignore"):
+        np.testing.assert_allclose(exp, np.exp(values), rtol=5e-16)
+    np.testing.assert_allclose(small, np.exp(-np.abs(values)), rtol=5e-16)
+    np.testing.assert_allclose(excess, np.log1p(np.exp(-np.abs(values))), rtol=1e-15)
+
+
+def test_a_compiled_density_uses_them_and_keeps_its_values():
+    rng = np.random.default_rng(0)
+    labels, counts = rng.integers(2, size=(30, 2)), rng.poisson(2, size=(2, 30))
+    with pm.Model() as model:
+        x = pm.Flat("x", shape=(30, 2))
+        pm.Bernoulli("labels", logit_p=x, observed=labels)
+        pm.Potential("counts", counts * x.T - pm.math.exp(x.T))
+        compiled = gi.GIMALA()._density
+    used = {type(node.op).__name__ for node in compiled._function.maker.fgraph.apply_nodes}
+    assert {"VectorExp", "LogisticTerms"} <= used
+    at = rng.normal(0, 3, (30, 2))
+    value, gradient = compiled.bind(model.initial_point()).at(at.ravel())
+    expected = special.log_expit((2 * labels - 1) * at) + counts.T * at - np.exp(at)
+    np.testing.assert_allclose(value, expected.sum(), rtol=1e-13)
+    slopes = labels - special.expit(at) + counts.T - np.exp(at)
+    np.testing.assert_allclose(gradient, slopes.ravel(), rtol=1e-12, atol=1e-14)
