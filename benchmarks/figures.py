@@ -17,6 +17,15 @@ def panels(rows: int, columns: int, height: float = 3.2, **options: Any) -> tupl
     return figure, axes
 
 
+def plain_log_ticks(axis: Any) -> None:
+    """Labels the x or y axis of a logarithmic plot with 0.3, 1, 3, 10 and so on."""
+    from matplotlib.ticker import LogLocator, NullLocator
+
+    axis.set_major_locator(LogLocator(subs=(1, 3), numticks=20))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_locator(NullLocator())
+
+
 def save(figure: Any, folder: Path, name: str, description: str) -> str:
     """Saves the figure and returns the Markdown that shows it."""
     folder.mkdir(parents=True, exist_ok=True)

@@ -1,5 +1,6 @@
 """Every benchmark model, as a PyMC user would write it. `build(name)` makes one."""
 
+from math import isqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -163,8 +164,9 @@ def _add_learned_field(name: str, centered: bool) -> None:
         eta = pm.LogNormal("eta", 0, 1)
         intercept = pm.Normal("intercept", 4, 2)
         gp = pm.gp.Latent(cov_func=eta**2 * pm.gp.cov.Matern32(2, ell))
-        f = gp.prior("f", grid(32), reparameterize=not centered, jitter=JITTER)
-        pm.Poisson("y", pt.exp(intercept + f) / 32**2, observed=cox32_counts())
+        counts = cox32_counts()
+        f = gp.prior("f", grid(isqrt(len(counts))), reparameterize=not centered, jitter=JITTER)
+        pm.Poisson("y", pt.exp(intercept + f) / len(counts), observed=counts)
         return
     inputs, labels = data.classification(name.removeprefix("learned-"))
     eta = pm.LogNormal("eta", 0.5, 1)

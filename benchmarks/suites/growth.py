@@ -34,6 +34,7 @@ def _report(results: Results, folder: Path) -> dict[str, str]:
         axis.set(title=title, xlabel="d")
         axis.set_xticks(sizes, map(str, sizes), fontsize=8)
         axis.set_xticks([], minor=True)
+        figures.plain_log_ticks(axis.yaxis)
     image = figures.save(figure, folder, "growth", "Time and memory against the field's size")
     columns = {"d": "d", "compile_seconds": "Compiling, s"} | _COLUMNS
     table = markdown_table(list(columns.values()), [[row[key] for key in columns] for row in rows])

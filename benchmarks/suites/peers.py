@@ -70,6 +70,7 @@ def _ratio_figure(ratios: dict[str, dict], folder: Path) -> str:
         axis.axvline(1, color="black", linewidth=1)
         limits = (min(values.min(), 1) / 3, max(values.max(), 1) * 3)
         axis.set(xscale="log", xlim=limits, title=title, xlabel="pymc_gi over nutpie")
+        figures.plain_log_ticks(axis.xaxis)
     axes[0].invert_yaxis()
     return figures.save(figure, folder, "peers", "pymc_gi's rates over nutpie's, by model")
 

@@ -60,7 +60,7 @@ def _report(results: Results, folder: Path) -> dict[str, str]:
         share = efficiency[targets.index(0.8)] / efficiency[best]
         rows.append([_TITLES[sampler], model, *at_best, f"{share:.0%}"])
     for axis, title in zip(axes, _TITLES.values(), strict=True):
-        axis.set(title=title, ylim=(0, None))
+        axis.set(title=title, ylim=(0, 1.1 * axis.get_ylim()[1]))
     figure.supxlabel("target_accept")
     figure.supylabel("Minimum ESS per transition")
     image = figures.save(figure, folder, "target_accept", "Efficiency against target_accept")

@@ -5,7 +5,7 @@ import pytensor
 import pytest
 
 from benchmarks import data, models
-from benchmarks.fast_densities import FixedCox, fast_density
+from benchmarks.fast_densities import FixedCox, LearnedClassification, LearnedCox
 
 
 def assert_same_density(density, model, names, tolerance):
@@ -32,13 +32,19 @@ def assert_same_density(density, model, names, tolerance):
     assert offsets[0] == pytest.approx(offsets[1], abs=0.01)
 
 
-@pytest.mark.parametrize(("name", "tolerance"), [("learned-heart", 1e-6), ("learned-cox32", 1e-3)])
-def test_learned_density_matches_the_model(name, tolerance):
-    try:
-        density = fast_density(name)
-    except data.DataError as error:
-        pytest.skip(str(error))
-    assert_same_density(density, models.build(name), models.reported_variables(name), tolerance)
+def test_learned_classification_density_matches_the_model(monkeypatch):
+    rng = np.random.default_rng(0)
+    observed = rng.standard_normal((20, 5)), rng.integers(2, size=20)
+    monkeypatch.setattr(data, "classification", lambda name: observed)
+    model = models.build("learned-heart")
+    assert_same_density(LearnedClassification(*observed), model, ["ell", "eta", "f"], 1e-6)
+
+
+def test_learned_cox_density_matches_the_model(monkeypatch):
+    counts = np.random.default_rng(0).poisson(2, 36)
+    monkeypatch.setattr(models, "cox32_counts", lambda: counts)
+    model, names = models.build("learned-cox32"), models.reported_variables("learned-cox32")
+    assert_same_density(LearnedCox(models.grid(6), counts), model, names, 1e-3)
 
 
 def test_fixed_cox_density_matches_the_model(monkeypatch):
