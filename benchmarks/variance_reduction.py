@@ -59,7 +59,7 @@ def jobs(quick: bool) -> list[Job]:
     return [
         *(job(name, "default", 1000, 1000, 60) for name in (*models.LOGISTIC, "gp-heart")),
         *(job(name, "paper", *_SHORTENED.get(name, (300, 1000)), 100) for name in PAPER_RANGES),
-        *(job(f"student-t-{freedom}", "tail", 100, 5000, 40) for freedom in PAPER_STUDENT_T),
+        *(job(f"student-t-{freedom}", "tail", 100, 10_000, 80) for freedom in PAPER_STUDENT_T),
     ]
 
 
@@ -155,14 +155,14 @@ def report(results: Results, figures: Path) -> dict[str, str]:
             )
     for freedom, published_rows in PAPER_STUDENT_T.items():
         if result := results.get((f"student-t-{freedom}", "tail")):
-            margin = _noise_factor(result["settings"]["runs"])
+            margin, draws = _noise_factor(result["settings"]["runs"]), result["settings"]["draws"]
             for level, theirs, ours in zip(
                 TRUNCATIONS, published_rows, result["poisson"], strict=True
             ):
                 short = [b for b in THRESHOLDS if not ours[b] * margin >= theirs[b]]
                 verdict = f"not at b = {_joined(short)}" if short else "yes"
                 auto = _joined(result["auto"]) if level == TRUNCATIONS[-1] else None
-                tails.append([freedom, level, _joined(theirs), _joined(ours), auto, verdict])
+                tails.append([freedom, level, draws, _joined(theirs), _joined(ours), auto, verdict])
 
     methods = [f'`"{method}"`' for method in METHODS]
     sections = [
@@ -183,8 +183,8 @@ def report(results: Results, figures: Path) -> dict[str, str]:
         (
             "P(x > b) under a Student-t with ν degrees of freedom, for b = 0, 1, 2, 3, with "
             "γ = 0.85 and the series truncated at N. The paper made 10,000 steps with θ fixed "
-            "at (1, −1); our runs have 5,000, and fit θ.",
-            ["ν", "N", "Paper", *methods, "Reaches the paper"],
+            "at (1, −1); we fit θ, which fails in a run with no draw above b.",
+            ["ν", "N", "Steps", "Paper", *methods, "Reaches the paper"],
             tails,
         ),
     ]

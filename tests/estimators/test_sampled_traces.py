@@ -166,6 +166,8 @@ def test_a_latent_field_with_an_unknown_amplitude():
     for functional, truth in [
         (gi.TailProbability("f", 0.5), field_weights @ (grid > 0.5)),
         (gi.Exp("f"), field_weights @ np.exp(grid)),
-        (gi.Covariance("f"), np.cov(grid.T, aweights=field_weights, ddof=0)),
     ]:
         assert_estimates(gi.expectation(idata, functional), truth, gain=1.2)
+    # A moves with the amplitude, so its off-diagonal is unknown and no gain is promised.
+    covariance = np.cov(grid.T, aweights=field_weights, ddof=0)
+    assert_estimates(gi.expectation(idata, gi.Covariance("f")), covariance)
