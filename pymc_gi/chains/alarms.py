@@ -55,7 +55,7 @@ class Alarms:
         if self._hyperparameter_streak >= _HYPERPARAMETERS_STUCK_AFTER:
             self._sound(
                 "hyperparameters",
-                f"The hyperparameters did not move in {_HYPERPARAMETERS_STUCK_AFTER} tries, and the "
+                f"The hyperparameters did not move in {_HYPERPARAMETERS_STUCK_AFTER} tries, so "
                 "results may be biased. Tune longer, give them tighter priors, or use NUTS.",
             )
 

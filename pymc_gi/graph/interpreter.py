@@ -16,7 +16,7 @@ from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.op import HasInnerGraph, Op
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.blockwise import Blockwise
-from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.elemwise import CAReduce, Elemwise
 from pytensor.tensor.math import Dot
 
 Operation = Callable[..., Sequence[Any]]
@@ -42,6 +42,9 @@ def _operation(node: Apply) -> Operation:
                 np.asarray(function(np.asarray(first, dtype), *rest), dtype)
             ]
         return lambda *values: [np.asarray(function(*values), dtype)]
+    if isinstance(op, CAReduce) and not node.inputs[0].ndim:
+        # It may name an axis, and rely on a rewrite to remove it.
+        return lambda value: [np.asarray(value, node.outputs[0].dtype)]
     if isinstance(op, Blockwise):
         return _blockwise(node)
     if isinstance(op, OpFromGraph):
@@ -116,6 +119,7 @@ class StaticValues:
 
     def __init__(self) -> None:
         self.version = 0
+        self.changed_in: dict[Variable, int] = {}
         self._known: dict[Variable, Any] = {}
 
     def get(self, variables: Sequence[Variable]) -> list[Any]:
@@ -133,10 +137,11 @@ class StaticValues:
         """Free the memory; programs keep the values that they use."""
         self._known = {}
 
-    def invalidate(self) -> None:
-        """The data changed."""
+    def invalidate(self, changed: Iterable[Variable]) -> None:
+        """These data have new values."""
         self.release()
         self.version += 1
+        self.changed_in |= dict.fromkeys(changed, self.version)
 
 
 class Program:
@@ -158,10 +163,17 @@ class Program:
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_schedule": None}
 
+    def _refresh(self) -> None:
+        changed = [data for data, at in self._static.changed_in.items() if at > self._version]
+        stale = self._fixed
+        if self._version >= 0:
+            stale = list(dependents(self._fixed, changed).intersection(self._fixed))
+        self._fixed_values |= zip(stale, self._static.get(stale), strict=True)
+        self._version = self._static.version
+
     def __call__(self, *values: Any) -> list[Any]:
         if self._version != self._static.version:
-            self._fixed_values = dict(zip(self._fixed, self._static.get(self._fixed), strict=True))
-            self._version = self._static.version
+            self._refresh()
         if not self.inputs:
             return [self._fixed_values[output] for output in self.outputs]
         if self._schedule is None:

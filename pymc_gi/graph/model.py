@@ -126,11 +126,12 @@ class ModelGraph:
     def accept_data(self) -> bool:
         """Take the data as they now are, and say whether any value changed."""
         self._seen = [data.container.storage[0] for data in self.data]
-        if all(map(_equal, self._seen, self._copies)):
-            return False
-        self._copies = [value.copy() for value in self._seen]
-        self.static.invalidate()
-        return True
+        values = zip(self.data, self._seen, self._copies, strict=True)
+        changed = [data for data, value, copy in values if not _equal(value, copy)]
+        if changed:
+            self._copies = [value.copy() for value in self._seen]
+            self.static.invalidate(changed)
+        return bool(changed)
 
 
 class PointProgram:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.multivariate import KroneckerNormalRV
+from pymc.logprob.utils import ParameterValueError
 from pytensor.graph.basic import Variable
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.random.basic import MvNormalRV, NormalRV
@@ -216,7 +217,7 @@ def is_gaussian(graph: ModelGraph, name: str, term: Variable, point: Point) -> b
     for reach in (1.0, 30.0):
         try:
             line = np.array([value(point, start + reach * t * direction) for t in range(-2, 3)])
-        except (ValueError, AssertionError, np.linalg.LinAlgError):
+        except (ParameterValueError, np.linalg.LinAlgError):
             return False
         if not np.isfinite(line).all():
             return False

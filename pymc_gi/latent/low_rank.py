@@ -32,7 +32,7 @@ def find_low_rank(factor: PriorFactor) -> LowRank | None:
     while rank <= size / 4:
         sketch = rng.standard_normal((rank, size))
         image = factor.apply(factor.pull_back(sketch))
-        for _ in range(3):
+        for _ in range(7):  # Each pass gains a digit or two of the jitter.
             basis = np.linalg.qr((image - jitter * sketch).T)[0].T
             outside = probes - probes @ basis.T @ basis
             jitter = float(np.sum(factor.pull_back(outside) ** 2) / np.sum(outside**2))

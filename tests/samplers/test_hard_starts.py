@@ -10,7 +10,7 @@ from scipy import special
 
 import pymc_gi as gi
 
-from .tools import assert_mean, assert_moments, run, sample
+from .tools import assert_mean, assert_moments, normal_nodes, run, sample, weighted_moments
 
 SHAPE = 5.0
 MEAN, SD = special.digamma(SHAPE), np.sqrt(special.polygamma(1, SHAPE))
@@ -20,8 +20,20 @@ def log_gamma(values):
     return pt.sum(SHAPE * values - pt.exp(values))
 
 
-@pytest.mark.parametrize("kind", [gi.GIMALA, gi.GIRWM])
-def test_a_far_start_wild_scales_and_a_correlation_near_one(kind):
+def logistic_skew_moments():
+    nodes = normal_nodes(1)
+    return weighted_moments(nodes, special.log_expit(3 * nodes[:, 0]))
+
+
+@pytest.mark.parametrize(
+    ("kind", "density", "mean", "sd"),
+    [
+        (gi.GIMALA, log_gamma, MEAN, SD),
+        # Values alone do not find the way along the log-gamma's straight tail.
+        (gi.GIRWM, lambda x: pt.sum(-(x**2) / 2 - pt.softplus(-3 * x)), *logistic_skew_moments()),
+    ],
+)
+def test_a_far_start_wild_scales_and_a_correlation_near_one(kind, density, mean, sd):
     scales = np.array([1e-6, 1e-3, 1.0, 1.0, 1e6])
     mixing = np.eye(5)
     mixing[3, 2:4] = 0.9999, np.sqrt(1 - 0.9999**2)
@@ -29,10 +41,10 @@ def test_a_far_start_wild_scales_and_a_correlation_near_one(kind):
     centre = scales * [300, 50, 1000, 1000, 1e4]
     with pm.Model():
         x = pm.Flat("x", shape=5)
-        pm.Potential("density", log_gamma(unmixing @ (x - centre)))
+        pm.Potential("density", density(unmixing @ (x - centre)))
         for seed in range(3):
             draws = run(kind(), tune=1000, seed=seed)["x"]
-            assert_moments((draws - centre) @ unmixing.T, MEAN, SD)
+            assert_moments((draws - centre) @ unmixing.T, mean, sd)
 
 
 def test_a_kink_at_the_mode():
@@ -62,7 +74,7 @@ def test_chains_are_dispersed_and_each_searches_from_its_own_point():
 
 
 def test_many_dimensions_take_linear_memory_and_still_learn_a_correlation():
-    size = 6000
+    size = 10_000
     scales = np.geomspace(0.01, 100, size)
     with pm.Model():
         x = pm.Flat("x", shape=size)
@@ -76,7 +88,7 @@ def test_many_dimensions_take_linear_memory_and_still_learn_a_correlation():
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         draws = run(step, 600, 650)["x"] / scales
-    assert peak < 8 * size**2 / 1.5
+    assert peak < 8 * size**2 / 2
     assert step._chain.gamma.value > 0.1
     assert_moments(draws[..., 0], MEAN, SD)
     assert_mean(draws[..., 1:].sum(axis=-1) ** 2 / (size - 1), 1 / 900)

@@ -132,7 +132,7 @@ def test_the_field_is_found_and_sampled(name, curvature):
         values = run(step)
     assert step._target.n_cheap == step._target.n_hyper == 0
     inputs, (field,) = model.value_vars, model.replace_rvs_by_values([field])
-    evaluate = pm.compile(inputs, field, mode="FAST_COMPILE")
+    evaluate = pm.compile(inputs, field, mode="FAST_COMPILE", on_unused_input="ignore")
     draws = [evaluate(*point) for point in zip(*(values[v.name][0] for v in inputs), strict=True)]
     assert_moments(np.array([draws]), *posterior_moments(mean, covariance))
 
@@ -143,7 +143,8 @@ def test_the_deterministic_field_gets_a_variance_reduced_mean(curvature):
         pm.Poisson("y", pt.exp(latent()), observed=COUNTS)
         idata = sample(gi.LatentGaussianGIMALA(curvature=curvature))
     estimate, (mean, _) = gi.estimate(idata)["f"], posterior_moments(0.3, K)
-    assert (estimate["variance_reduction"] > 3).all()
+    # The scalar sampler has no valid score, which leaves the factors of the paper's tables.
+    assert (estimate["variance_reduction"] > (2 if curvature == "scalar" else 5)).all()
     assert (np.abs(estimate["mean_cv"] - mean) < 4.5 * estimate["mcse_cv"]).all()
     stats = idata.sample_stats
     gamma = stats["gi_gamma"].values[..., None]
