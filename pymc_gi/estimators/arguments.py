@@ -29,7 +29,8 @@ class Argument:
         self.unweighted = np.concatenate(parts, axis=2) if len(parts) > 1 else parts[0]
         self.template = _template(trace, self.names)
         weights: np.ndarray = np.asarray(1.0 if functional.a is None else functional.a, dtype=float)
-        self.factor, self.weights = (float(weights), None) if weights.ndim == 0 else (1.0, weights)
+        self.factor = 1.0 if weights.ndim else float(weights)
+        self.weights: np.ndarray | None = weights if weights.ndim else None
         if weights.ndim and weights.shape not in (self.template.shape, (self.template.size,)):
             raise ValueError(
                 f"`a` has shape {weights.shape}, and {', '.join(self.names)} has shape "

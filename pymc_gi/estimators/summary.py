@@ -23,13 +23,13 @@ def summary(
     model: Any = None,
     method: str = "auto",
     **arviz_kwargs: Any,
-) -> pd.DataFrame | xr.Dataset:
+) -> Any:
     """`arviz.summary`, with the columns `mean_cv`, `mcse_cv`, `variance_reduction`, `estimator`.
 
     `estimator` is "score" or "poisson" for a variance-reduced mean, and "plain: <reason>" where
     `mean_cv` is the plain mean. The table holds unrounded numbers unless `round_to` is given, and
     prints each mean to the precision of its error. The arguments are those of `estimate`; all
-    others go to `arviz.summary`.
+    others go to `arviz.summary`. The result is a DataFrame, or a Dataset with `fmt="xarray"`.
     """
     if arviz_kwargs.pop("group", None) not in (None, "posterior"):
         raise ValueError("Only the posterior has control variates. Use arviz.summary for others.")
