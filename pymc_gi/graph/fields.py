@@ -9,6 +9,7 @@ import pymc as pm
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
+from .amplitudes import with_amplitudes_inside
 from .interpreter import dependents
 from .linear_map import LinearMap, core_op, find_cut
 from .model import ModelGraph, Point
@@ -47,6 +48,11 @@ class FieldFinder:
         }
         extras = [p for _, parameters in readings.values() for p in parameters]
         self.graph = ModelGraph(model, [*extras, *model.deterministics])
+        inputs, terms = self.graph.inputs, self.graph.terms
+        vectors = [inputs[name] for name in readings]
+        scalars = [inputs[name] for name in owned if name not in readings]
+        moved = with_amplitudes_inside(list(terms.values()), vectors, scalars)
+        terms.update(zip(list(terms), moved, strict=True))
         remaining = iter(self.graph.extras)
         self._readings = {
             name: (form, [next(remaining) for _ in parameters])
@@ -103,8 +109,6 @@ class FieldFinder:
 
     def _field(self, name: str, priors: dict[str, Prior], found: set[str]) -> Field:
         graph, prior, term = self.graph, priors[name], self._rvs[name].name
-        if not prior.independent:
-            return Field(name, term, prior, graph.inputs[name], prior.shape, None)
 
         def allowed(coefficient: Variable) -> bool:
             roots = set(ancestors([coefficient]))
@@ -116,7 +120,9 @@ class FieldFinder:
         if dependents(consumers, [graph.inputs[name]]).isdisjoint(consumers):
             # With no likelihood, the field is whatever the user made of the vector.
             consumers = list(self.deterministics.values())
-        cut, shape = find_cut(graph, name, consumers, allowed, self.points[1])
+        cut, shape = find_cut(
+            graph, name, consumers, allowed, self.points[1], not prior.independent
+        )
         if cut is graph.inputs[name]:
             return Field(name, term, prior, cut, shape, None)
         return Field(name, term, prior, cut, shape, LinearMap(graph, name, cut, self.points[1]))

@@ -97,8 +97,10 @@ class LatentTarget:
                 means[field.name] = mean.reshape(field.prior.shape)
             matrix, scale = (None, root) if root.ndim == 1 else (root, np.ones(len(root)))
             if field.linear_map:
-                matrix, inner = field.linear_map.evaluate(point)
-                scale = scale * inner
+                mixing, inner = field.linear_map.evaluate(point)
+                if matrix is not None and not inner.all():
+                    raise np.linalg.LinAlgError(f"The amplitude of '{field.term}' is zero.")
+                matrix, scale = mixing if matrix is None else matrix, scale * inner
             # A Cholesky factorisation that fails inside the model gives NaN.
             if not np.isfinite(scale.sum() + (0.0 if matrix is None else matrix[-1].sum())):
                 raise np.linalg.LinAlgError(f"The covariance of '{field.term}' is not definite.")
@@ -191,7 +193,8 @@ class LatentTarget:
         """A field variable less its prior mean."""
         name, deviations = self.fields[index].name, prior.deviations[index]
         if deviations is None:
-            return arguments[..., self.argument_layout.slices[name]]
+            amplitude = prior.factor.scale[self.whitened_layout.slices[name].start - self.n_cheap]
+            return arguments[..., self.argument_layout.slices[name]] / amplitude
         return whitened[..., self.whitened_layout.slices[name]] * deviations
 
     def point(self, prior: Conditional, whitened: Any, arguments: Any) -> dict[str, np.ndarray]:

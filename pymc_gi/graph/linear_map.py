@@ -5,13 +5,14 @@ which is linear in the vector and through which the rest of the model sees it.
 """
 
 from collections.abc import Callable, Sequence
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.replace import vectorize_graph
-from pytensor.graph.traversal import ancestors, toposort
+from pytensor.graph.traversal import ancestors, graph_inputs, toposort
 
 from .hoisting import value_dependents
 from .model import ModelGraph, Point, substitute
@@ -65,16 +66,30 @@ def _bottlenecks(
     ]
 
 
+def _is_amplitude(variable: Variable) -> bool:
+    """A scaling by a scalar that is not a constant."""
+    scalars = [v for v in variable.owner.inputs if all(v.type.broadcastable)]
+    if _kind(variable.owner) not in _SCALING or len(scalars) != len(variable.owner.inputs) - 1:
+        return False
+    return not all(isinstance(root, Constant) for root in graph_inputs(scalars))
+
+
 def find_cut(
     graph: ModelGraph,
     name: str,
     consumers: Sequence[Variable],
     allowed: Callable[[Variable], bool],
     point: Point,
+    correlated: bool,
 ) -> tuple[Variable, tuple[int, ...]]:
-    """The cut and its shape. `allowed` says what the map's coefficients may depend on."""
-    cut, shape, mixed = graph.inputs[name], np.shape(point[name]), False
+    """The cut and its shape. `allowed` says what the map's coefficients may depend on.
+
+    A vector that is `correlated` already takes only an amplitude.
+    """
+    cut, shape, mixed = graph.inputs[name], np.shape(point[name]), correlated
     candidates = _bottlenecks(cut, consumers, allowed)
+    if correlated:
+        candidates = list(takewhile(_is_amplitude, candidates))
     for candidate, value in zip(candidates, graph.program(candidates)(point), strict=True):
         kind, same_size = _kind(candidate.owner), np.size(value) == np.prod(shape)
         if kind in _SCALING and mixed:

@@ -34,7 +34,8 @@ class LinearReport:
         for field in target.fields:
             name = self._shown_as(field, deterministics)
             self.sizes[name or field.name] = int(np.prod(field.prior.shape))
-            self._at_sites.append(name is not None or not field.prior.independent)
+            as_is = not field.prior.independent and field.linear_map is None
+            self._at_sites.append(name is not None or as_is)
             offset = deterministics[name] if name else field.prior.mean
             program = None if offset is None else target.graph.program([offset])
             self._offsets.append(program)
@@ -44,7 +45,9 @@ class LinearReport:
                 self._context_matters = True
             if names & {other.name for other in target.fields if other is not field}:
                 self._context_matters = True
-        self.needs_arguments, self.needs_whitened = any(self._at_sites), not all(self._at_sites)
+        pairs = zip(self._at_sites, target.fields, strict=True)
+        from_whitened = [field.prior.independent and not at_sites for at_sites, field in pairs]
+        self.needs_whitened, self.needs_arguments = any(from_whitened), not all(from_whitened)
         self.refresh()
 
     def _shown_as(self, field: Field, deterministics: Mapping[str, Variable]) -> str | None:

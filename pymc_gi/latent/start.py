@@ -46,10 +46,11 @@ class Start:
         self.scalar = scalar
         self.prior = target.condition(target.hyperparameters(values))
         self.whitened = target.whiten(self.prior, values)
-        self._white = rng.standard_normal(self.whitened.size)
+        # Signs, since any error in the sum of squares would bias a noise scale, round after round.
+        self._white = rng.choice([-1.0, 1.0], self.whitened.size)
         self._white[: target.n_cheap] = 0
         self.probe = self._first_look(target, rng)
-        self._find_mode(target)
+        self._find_mode(target, rounds=2 if target.n_hyper else 8)
         self.hyper: Gaussian | None = None
         if target.n_hyper:
             self._find_hyperparameters(target, rng)
@@ -90,13 +91,13 @@ class Start:
             arguments = nearby
         return CurvatureProbe(density, arguments, scale, target.site_shapes, rng)
 
-    def _find_mode(self, target: Target) -> None:
+    def _find_mode(self, target: Target, rounds: int) -> None:
         """With φ, climb the mean over a pair of draws of the field: at the joint mode itself a
         noise scale collapses to zero, because the field can pass through the data."""
         factor, density = self.prior.factor, target.density(self.prior)
         spread = None
         self.terms = self._terms(density, factor, spread)
-        for _ in range(8):
+        for _ in range(rounds):
             self.approximation = Approximation(factor, self.terms)
             if target.n_cheap:
                 spread = factor.arguments(self.approximation.colour(self._white))
@@ -127,13 +128,17 @@ class Start:
 
     def _find_hyperparameters(self, target: Target, rng: np.random.Generator) -> None:
         """Climb θ's approximate marginal density, refreshing the site terms on the way."""
-        z = np.zeros(self.whitened.size)
-        surface = ValueSurface(
-            lambda rows: np.array([carried(target, self.terms, theta, z)[0] for theta in rows])
-        )
         theta = self.prior.theta
+        z = (
+            self._white
+            if np.isfinite(self._marginal(target, theta, self._white))
+            else 0 * self._white
+        )
+        surface = ValueSurface(
+            lambda rows: np.array([self._marginal(target, row, z) for row in rows])
+        )
         scales = fit_scales(surface, theta, LowRankCovariance(np.ones(theta.size)), rng)
-        for _ in range(3):
+        for _ in range(6):
             slope = partial(surface.slope, covariance=scales)
             theta, arrived = ascend(slope, theta, scales.precondition, 5, 0.1)
             self._move_to(target, theta)
@@ -142,11 +147,20 @@ class Start:
         self.hyper = search(surface, theta, True, rng, jitter=False).best
         self._move_to(target, self.hyper.mean)
 
+    def _marginal(self, target: Target, theta: np.ndarray, z: np.ndarray) -> float:
+        """At the typical points ±z: the fit's centre alone would favour a rougher field."""
+        value, found = carried(target, self.terms, theta, z)
+        if not found:
+            return value
+        prior, fit, density = found
+        mirrored = log_density(density, prior.factor, fit.mean - fit.colour(z))
+        return (value + mirrored + fit.log_volume + prior.log_weight) / 2
+
     def _move_to(self, target: Target, theta: np.ndarray) -> None:
         _, found = carried(target, self.terms, theta, np.zeros(self.whitened.size))
         if found:
             self.prior, self.whitened = found[0], found[1].mean
-            self._find_mode(target)
+            self._find_mode(target, rounds=4)
 
 
 def _slope(

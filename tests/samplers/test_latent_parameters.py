@@ -175,3 +175,32 @@ def test_thirty_length_scales():
         pm.Poisson("y", pt.exp(f[5]), observed=2)
         draws = run(gi.LatentGaussianGIMALA(), 600)
     assert_moments(np.exp(draws["lengths_log__"]), 8, np.sqrt(8))
+
+
+def test_an_amplitude_outside_a_sum_of_fields_is_a_hyperparameter():
+    nodes, index = normal_nodes(7), np.array([0, 0, 1, 1])
+    log_scale = -0.7 + 0.4 * nodes[:, 0]
+    smooth = nodes[:, 1:5] @ np.linalg.cholesky(correlation(1.0)).T
+    weights = poisson(np.exp(log_scale[:, None]) * (smooth + nodes[:, 5:][:, index]))
+    with pm.Model():
+        both = pm.MvNormal("f", 0, correlation(1.0)) + pm.Normal("z", shape=2)[index]
+        pm.Poisson("y", pt.exp(pm.LogNormal("scale", -0.7, 0.4) * both), observed=COUNTS)
+        step = gi.LatentGaussianGIMALA()
+        idata = sample(step)
+    assert (step._target.n_hyper, step._target.n_cheap) == (1, 0)
+    assert_moments(np.log(idata.posterior["scale"]), *weighted_moments(log_scale, weights))
+    assert_moments(idata.posterior["f"], *weighted_moments(smooth, weights))
+    estimate = gi.estimate(idata)["f"]
+    error = estimate["mean_cv"] - weighted_moments(smooth, weights)[0]
+    assert (np.abs(error) < 4.5 * estimate["mcse_cv"]).all()
+
+
+def test_a_rough_field_does_not_swallow_the_noise_at_the_start():
+    rng = np.random.default_rng(0)
+    series = 20 + np.cumsum(rng.normal(0, 0.3, 100)) + rng.normal(0, 0.5, 100)
+    with pm.Model():
+        first = pm.Normal.dist(0, 100)
+        f = pm.GaussianRandomWalk("f", sigma=pm.HalfNormal("step"), init_dist=first, shape=100)
+        pm.Normal("y", f, pm.HalfNormal("noise"), observed=series)
+        noises = np.exp(run(gi.LatentGaussianGIMALA(steps_per_draw=1), 20, 0)["noise_log__"])
+    assert (noises > 0.2).all()
