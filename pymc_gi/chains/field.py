@@ -123,9 +123,11 @@ class FieldChain(Chain):
             elif isinstance(frame, SiteFrame) and self.target.report.is_arguments:
                 self._variance = frame.proposal.kernel.covariance.main_diagonal()
             else:
-                self._variance = sum(
+                squares = [
                     np.square(self._report(rows)).sum(axis=0) for rows in self._noise_basis()
-                )
+                ]
+                self._variance = np.sum(squares, axis=0)
+        assert self._variance is not None
         return self._variance
 
     def _noise_basis(self) -> Any:

@@ -6,13 +6,15 @@ GI-MALA steps in z.
 """
 
 import math
+from contextlib import suppress
 
 import numpy as np
 
 from ..kernels.loop import VALUE
+from ..latent.approximation import Approximation
 from ..latent.frames import WhitenedFrame
 from ..latent.prior import Target
-from ..latent.start import Start, carried
+from ..latent.start import Start, carried, log_density
 from ..record import DrawRecord
 from ..tuning.gamma import GammaTuner
 from ..tuning.pace import steps_guessed
@@ -35,7 +37,9 @@ class HyperChain(FieldChain):
     ) -> None:
         super().__init__(settings, target, start, rng)
         assert start.hyper is not None
-        self.hyper = start.hyper
+        self._use_fit(start.hyper)
+        self._tries = np.full(target.n_hyper, 2.0)
+        self._squared_jumps = np.full(target.n_hyper, 0.3)
         self.hyper_gamma = GammaTuner(_TARGET_ACCEPT, None)
         self.n_checked = 4 + 2 * target.n_hyper
         self._failures = 0
@@ -55,12 +59,14 @@ class HyperChain(FieldChain):
             self.walker.forget()
         return value
 
-    def _value(self) -> float:
-        assert isinstance(self.frame, WhitenedFrame)
+    def _field_value(self) -> float:
         if self.walker.is_fresh:
             self.walker.locate(self.proposal, self.density)
-        volume = self.frame.approximation.log_volume
-        return self.walker.state.scalars[VALUE] + volume + self.prior.log_weight
+        return self.walker.state.scalars[VALUE]
+
+    def _value(self) -> float:
+        assert isinstance(self.frame, WhitenedFrame)
+        return self._field_value() + self.frame.approximation.log_volume + self.prior.log_weight
 
     def _log_reference(self, theta: np.ndarray) -> tuple[float, float]:
         """The Student-t fit's log density, and the squared distance from its centre."""
@@ -89,9 +95,39 @@ class HyperChain(FieldChain):
         usual = max(self.hyper_gamma.accept, 0.05)
         if self.tuning and not short:
             self.hyper_gamma.update(accept, 1)
-        if not self.tuning:
-            self.alarms.watch_hyperparameters(self.theta is not theta)
         return theta + (accept / usual * (proposed - theta) - noise) / tuned
+
+    def _move_with_the_prior(self, rng: np.random.Generator) -> None:
+        """A random walk in one element of θ with u held still, as often as it proves useful.
+
+        Where the likelihood saturates, as in the tail of a classifier's amplitude, the site terms
+        are far too confident, and this move goes where the other cannot.
+        """
+        gains = self._squared_jumps / self._tries
+        if rng.random() > 0.1 + 3 * gains.max():
+            return
+        weights = np.cumsum(gains + 0.01)
+        element = int(np.searchsorted(weights, rng.random() * weights[-1]))
+        jump = rng.standard_normal() * 4 ** rng.uniform(-0.5, 1)
+        theta = self.theta.copy()
+        theta[element] += jump * self._hyper_deviations[element]
+        whitened = self.frame.convert(self._located(), True, False)[0]
+        assert whitened is not None
+        level = self._field_value() + self.prior.log_weight - rng.standard_exponential()
+        with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+            prior = self.target.condition(theta)
+            density = self.target.density(prior)
+            if log_density(density, prior.factor, whitened) + prior.log_weight > level:
+                self._adopt(prior, WhitenedFrame(Approximation(prior.factor, self.terms)))
+                self.density = density
+                self.walker.place(self.frame.position(whitened))
+        if self.tuning:
+            self._tries[element] += 1
+            self._squared_jumps[element] += jump**2 * (self.theta is theta)
+
+    def _use_fit(self, fit: Gaussian) -> None:
+        self.hyper = fit
+        self._hyper_deviations = np.sqrt(fit.covariance.matrix().main_diagonal())
 
     def draw(self, rng: np.random.Generator) -> DrawRecord:
         self._failures = 0
@@ -102,7 +138,11 @@ class HyperChain(FieldChain):
         field_steps = min(200, math.ceil(1.5 * steps_guessed(self.gamma.value, self.gamma.accept)))
         theta_sum, field_sum = np.zeros(self.theta.size), np.zeros(1)
         for _ in range(steps):
+            before = self.theta
             theta_sum += self._move_hyperparameters(rng)
+            self._move_with_the_prior(rng)
+            if not self.tuning:
+                self.alarms.watch_hyperparameters(self.theta is not before)
             self._run(field_steps, rng)
             vectors = self._raw_vectors()
             if self.tuning:
@@ -144,7 +184,7 @@ class HyperChain(FieldChain):
             mean = refit_mean(mean, covariance, thetas)
             if moves > 10 + 2 * self.theta.size:
                 covariance = refit_covariance(covariance, thetas, None)
-            self.hyper = Gaussian(mean, covariance)
+            self._use_fit(Gaussian(mean, covariance))
             self.hyper_gamma.loosen()
         return super()._refit(window, rng)
 

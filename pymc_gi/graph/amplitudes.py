@@ -9,6 +9,7 @@ import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import toposort
+from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.subtensor import AdvancedSubtensor
 
 from .hoisting import value_dependents
@@ -33,7 +34,8 @@ def with_amplitudes_inside(
 
     changes = {}
     for node in toposort(outputs):
-        if not isinstance(core_op(node), ps.Mul) or len(node.inputs) != 2:
+        is_product = isinstance(node.op, Elemwise) and isinstance(node.op.scalar_op, ps.Mul)
+        if not is_product or len(node.inputs) != 2:
             continue
         for amplitude, values in (node.inputs, node.inputs[::-1]):
             scalar = all(amplitude.type.broadcastable) and amplitude not in from_vectors

@@ -219,7 +219,7 @@ class LatentTarget:
             self.set_context(points[1])
             try:
                 prior = self.condition(self.hyper.flatten(point))
-                u = rng.uniform(0.1, 0.5) * rng.standard_normal(prior.factor.size)
+                u = rng.normal(0, rng.uniform(0.1, 0.5), size=(prior.factor.size,))
                 whitened = np.concatenate([self.cheap.flatten(point), u])
                 arguments = prior.factor.arguments(whitened)
                 expected = float(own(self.point(prior, whitened, arguments))[0])

@@ -68,8 +68,10 @@ def _bottlenecks(
 
 def _is_amplitude(variable: Variable) -> bool:
     """A scaling by a scalar that is not a constant."""
+    if _kind(variable.owner) not in _SCALING:
+        return False
     scalars = [v for v in variable.owner.inputs if all(v.type.broadcastable)]
-    if _kind(variable.owner) not in _SCALING or len(scalars) != len(variable.owner.inputs) - 1:
+    if len(scalars) != len(variable.owner.inputs) - 1:
         return False
     return not all(isinstance(root, Constant) for root in graph_inputs(scalars))
 

@@ -140,7 +140,9 @@ class ProbedPrior:
         program = graph.program([term])
         self._value = _OwnDensity(program, name, self.shape)
         self.independent = np.shape(program(points[0])[0]) == self.shape and self._separates()
-        candidates = [pt.zeros(()), *guesses]
+        # A mean of zero may be an accident of the present data or of a discrete variable.
+        discrete = any("float" not in graph.inputs[other].dtype for other in program.names)
+        candidates = [*guesses, *([] if discrete or graph.uses_data(term) else [pt.zeros(())])]
         self.mean = next((m for m in candidates if self._is_mean(m, points)), None)
         others = [other for other in program.names if other != name]
         self.names = [other for other in others if not self._only_shifts(other, points)]
@@ -171,7 +173,8 @@ class ProbedPrior:
         if self.mean is None or np.array_equal(points[-1][other], points[-2][other]):
             return False
         moved = dict(points[-1]) | {other: points[-2][other]}
-        return np.allclose(*(self._around_mean(self.mean, p) for p in (points[-1], moved)), 1e-10)
+        before, after = (self._around_mean(self.mean, point) for point in (points[-1], moved))
+        return np.allclose(before, after, rtol=1e-10)
 
     def factorise(self, point: Point) -> Factored:
         if self._density is None:
@@ -192,9 +195,14 @@ class ProbedPrior:
                 precision = slope - density.rows(np.eye(self._size))[1]
                 root = triangular.inverse(triangular.reverse_cholesky(precision))
             mean = root @ (slope @ root)
+        u = np.cos(np.arange(self._size))
+        top, below = density.rows(
+            mean + np.outer([0, 1], root * u if root.ndim == 1 else root @ u)
+        )[0]
+        if not abs(top - below - u @ u / 2) < 1e-3 * u @ u:
+            raise np.linalg.LinAlgError(f"The prior of '{self._name}' is not Gaussian here.")
         # Not every distribution is normalised in its parameters; ICAR is not.
-        log_weight = density.at(mean)[0] + log_volume(root)
-        return Factored(root, mean if self.mean is None else None, log_weight)
+        return Factored(root, mean if self.mean is None else None, top + log_volume(root))
 
 
 class _OwnDensity(NamedTuple):

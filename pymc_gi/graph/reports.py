@@ -62,14 +62,11 @@ class LinearReport:
             used = set(graph.program([deterministic]).names)
             if field.name not in used or used & others:
                 continue
-            changes = [
-                np.ravel(a - b) for a, b in zip(program(first), program(second), strict=True)
-            ]
+            pairs = zip(program(first), program(second), strict=True)
+            shown, sites = (np.ravel(before - after) for before, after in pairs)
             # The two graphs may factorise an ill-conditioned matrix with different rounding.
-            rounding = 1e-2 if changes[0].dtype == np.float32 else 1e-4
-            if changes[0].size == changes[1].size and np.allclose(
-                *changes, rtol=0, atol=rounding * np.abs(changes[1]).max()
-            ):
+            rounding = (1e-2 if shown.dtype == np.float32 else 1e-4) * np.abs(sites).max()
+            if shown.size == sites.size and np.allclose(shown, sites, rtol=0, atol=rounding):
                 return name
         return None
 

@@ -111,7 +111,8 @@ def _compile_advance(source_digest: str) -> Any:
                 if scalars[STREAK] > scalars[LONGEST_STREAK]:
                     scalars[LONGEST_STREAK] = scalars[STREAK]
 
-            left = countdown - (t - start)
+            # Whether the chain is fresh depends on its past, so the choice of γ must not show it.
+            left = countdown - (t - start) if deciding else 0
             gamma = full_gamma
             if left > 0 and left % 4 == 2:
                 gamma /= 5.0

@@ -117,7 +117,7 @@ class ScalarFrame:
         with triangular.announced(factor.size):
             eigenvalues, self.rotation = np.linalg.eigh(scaled.T @ scaled)
             self.basis = scaled @ self.rotation
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], factor.n_sites)
+        signs = np.sign(np.random.default_rng(0).standard_normal(factor.n_sites))
         scratch = np.empty(3 * factor.n_sites)
         kernel = ScalarLangevin(self.basis, np.maximum(eigenvalues, 0.0), signs, scratch)
         self.proposal = Proposal(kernel, factor.size)

@@ -73,6 +73,11 @@ class GIStep(ArrayStepShared):
     _state_class = GIState
     _graph: ModelGraph
     _uses_gradient = True
+    _context: bytes | None
+    """The other steps' variables, as the chain last saw them."""
+    _thawed: bool
+    vars: list[Any]
+    var_names: tuple[str, ...]
 
     def __new__(cls, vars: Any = None, **kwargs: Any) -> Any:
         model = resolve_model(kwargs.pop("model", None), cls.__name__)
@@ -164,7 +169,7 @@ class GIStep(ArrayStepShared):
         """Forget the chain: the next draw starts a new one."""
         self._chain = None
         self._returned: bytes | None = None
-        self._context: bytes | None = None
+        self._context = None
 
     def set_rng(self, rng: Any) -> None:
         """How PyMC 5 starts a chain."""

@@ -65,7 +65,7 @@ class LatentGaussianGIMALA(GIStep):
         super().__init__(vars, settings, model, rng, initial_point, compile_kwargs)
 
     def _compile(self, point: Point | None) -> tuple[Point, Mapping[str, int]]:
-        check_memory(sum(size_of(self._model, value) for value in self.vars))
+        check_memory(sum([size_of(self._model, value) for value in self.vars]))
         point = self._initial_point(point)
         check_memory(self._layout_of(point).size)
         finder = FieldFinder(self._model, self.var_names, point, self._compile_kwargs)

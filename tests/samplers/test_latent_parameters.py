@@ -204,3 +204,18 @@ def test_a_rough_field_does_not_swallow_the_noise_at_the_start():
         pm.Normal("y", f, pm.HalfNormal("noise"), observed=series)
         noises = np.exp(run(gi.LatentGaussianGIMALA(steps_per_draw=1), 20, 0)["noise_log__"])
     assert (noises > 0.2).all()
+
+
+@pytest.mark.parametrize("centred", [False, True])
+def test_a_heavy_tailed_amplitude_does_not_stick(centred):
+    """The classes are separable, so the posterior keeps the half-Cauchy's tail."""
+    nodes, labels = normal_nodes(5), np.array([0, 0, 1, 1])
+    amplitude = stats.halfcauchy.ppf(stats.norm.cdf(nodes[:, 0]), scale=2)
+    f = amplitude[:, None] * nodes[:, 1:] @ np.linalg.cholesky(correlation(1.0)).T
+    weights = -np.logaddexp(0, (1 - 2 * labels) * f).sum(axis=1)
+    with pm.Model():
+        gp = pm.gp.Latent(cov_func=pm.HalfCauchy("a", 2) ** 2 * pm.gp.cov.ExpQuad(1, 1.0))
+        pm.Bernoulli("y", logit_p=gp.prior("f", X, reparameterize=not centred), observed=labels)
+        draws = run(gi.LatentGaussianGIMALA(), 1500)["a_log__"]
+    assert_moments(draws, *weighted_moments(np.log(amplitude), weights))
+    assert_mean(draws > np.log(50), weighted_moments(1.0 * (amplitude > 50), weights)[0])
