@@ -1,5 +1,6 @@
 """LatentGaussianGIMALA: the step for models with a Gaussian field."""
 
+import gc
 from collections.abc import Mapping
 from typing import Any
 
@@ -17,6 +18,8 @@ from ..latent.start import Start
 from .arguments import check_choice, check_settings
 from .base import GIStep, fingerprint
 from .memory import check_memory
+
+_LARGE = 2000
 
 
 class LatentGaussianGIMALA(GIStep):
@@ -70,6 +73,7 @@ class LatentGaussianGIMALA(GIStep):
         check_memory(self._layout_of(point).size)
         finder = FieldFinder(self._model, self.var_names, point, self._compile_kwargs)
         self._graph = finder.graph
+        self._free_garbage(point)
         scalar = self.curvature == "scalar"
         try:
             fields = finder.find()
@@ -84,6 +88,11 @@ class LatentGaussianGIMALA(GIStep):
         self._point = point
         self._prepare_run()
         return point, self._target.report.sizes
+
+    def _free_garbage(self, point: Point) -> None:
+        """PyTensor leaves each stage of a constant covariance matrix in a reference cycle."""
+        if sum(np.size(point[name]) for name in self.var_names) > _LARGE:
+            gc.collect()
 
     def _keep_only(self, fields: list[str]) -> None:
         others = [name for name in self.var_names if name not in fields]
@@ -101,6 +110,7 @@ class LatentGaussianGIMALA(GIStep):
 
     def _prepare_run(self) -> None:
         """Fit before the fork, so that the chains share the factorisations."""
+        self._free_garbage(self._point)
         if self._start is not None:
             return
         try:
