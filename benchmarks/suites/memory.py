@@ -24,7 +24,9 @@ def _run(job: Job) -> Result:
 def _report(results: Results, folder: Path) -> dict[str, str]:
     rows = [[_FORMS[name], result["peak_gigabytes"]] for (_, name), result in results.items()]
     run = "Two parallel chains on cox-long (d = 4096), with default settings:"
-    return {"memory": f"{run}\n\n{markdown_table(['`gp.Latent` with', 'Largest process, GB'], rows)}"}
+    return {
+        "memory": f"{run}\n\n{markdown_table(['`gp.Latent` with', 'Largest process, GB'], rows)}"
+    }
 
 
 SUITE = Suite(timed=False, jobs=_jobs, run=_run, report=_report)
