@@ -1,9 +1,12 @@
 """On hard targets a run is right or warns. benchmarks/alarms.py measures the rates."""
 
+import pymc as pm
 import pytest
 
 import pymc_gi as gi
 from benchmarks.alarms import HARD, WELL_BEHAVED, outcome
+
+from .tools import logged, sample
 
 
 @pytest.mark.parametrize("kind", [gi.GIMALA, gi.GIRWM])
@@ -21,3 +24,11 @@ def test_a_well_behaved_target_is_right_and_quiet(name):
     result = outcome(target, gi.GIMALA(model=target.model), seed=0)
     assert result.right
     assert not result.alarms
+
+
+def test_steps_per_draw_stops_at_its_cap_and_says_so():
+    with pm.Model(), logged() as messages:
+        pm.Gamma("x", 5, 1, shape=2)
+        idata = sample(gi.GIMALA(preconditioner=[1.0, 1e-9]), 5, tune=1000, chains=1)
+    assert (idata.sample_stats["gi_n_steps"] == 512).all()
+    assert sum("cap of 512" in message for message in messages) == 1

@@ -1,11 +1,14 @@
 """Models that have broken other step methods."""
 
+import io
+
 import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
 from pytensor.graph.op import Op
+from rich.console import Console
 from scipy import special
 
 import pymc_gi as gi
@@ -146,8 +149,10 @@ def test_simplex_ordered_zero_sum_and_lkj_transforms(kind):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_discrete_and_missing_values_with_the_progress_bar(kind, capsys, monkeypatch):
+def test_discrete_and_missing_values_with_the_progress_bar(kind, monkeypatch):
+    screen = io.StringIO()
     monkeypatch.setenv("COLUMNS", "250")
+    monkeypatch.setattr(Console, "file", property(lambda self: screen, lambda self, file: None))
     weights = (COUNTS * NODES - np.exp(NODES)).sum(axis=1)
     shifted = (COUNTS * (NODES + 1) - np.exp(NODES + 1)).sum(axis=1)
     switch = special.expit(special.logsumexp(shifted) - special.logsumexp(weights))
@@ -162,8 +167,7 @@ def test_discrete_and_missing_values_with_the_progress_bar(kind, capsys, monkeyp
         idata = sample(step, 1500)
     assert_moments(idata.posterior["f"], *moments)
     assert_mean(idata.posterior["on"], switch)
-    shown = "".join(capsys.readouterr())
-    assert all(title in shown for title in ("γ", "Accept", "Steps/draw"))
+    assert all(title in screen.getvalue() for title in ("γ", "Accept", "Steps/draw"))
     assert "f[0]" in gi.summary(idata).index
 
 
@@ -202,3 +206,20 @@ def test_a_model_built_by_bambi():
         first, second = (run(kind(), 1000)["x"] for kind in kinds)
     assert_mean(first - second, 0)
     assert_mean(first**2 - second**2, 0)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_model_written_with_pymc_dims(kind):
+    import pymc.dims as pmd
+
+    nodes = normal_nodes(2)
+    weights = (COUNTS * nodes - np.exp(nodes)).sum(axis=1)
+    with pm.Model(coords={"site": ["a", "b"]}):
+        f = pmd.Normal("f", 0, 1, dims=("site",))
+        counts = pmd.Data("counts", COUNTS, dims=("site",))
+        pmd.Potential("likelihood", counts * f - pmd.math.exp(f))
+        pmd.HalfNormal("scale", 1)
+        idata = sample(kind())
+    assert_moments(idata.posterior["f"], *weighted_moments(nodes, weights))
+    assert_mean(idata.posterior["scale"], np.sqrt(2 / np.pi))
+    assert "f[a]" in gi.summary(idata).index
