@@ -13,6 +13,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors, graph_inputs, toposort
+from pytensor.tensor.elemwise import Elemwise
 
 from .hoisting import value_dependents
 from .model import ModelGraph, Point, substitute
@@ -23,7 +24,9 @@ _SCALING = {"Mul", "TrueDiv"}
 
 
 def core_op(node: Apply) -> Any:
-    return getattr(node.op, "core_op", None) or getattr(node.op, "scalar_op", node.op)
+    if isinstance(node.op, Elemwise):
+        return node.op.scalar_op
+    return getattr(node.op, "core_op", node.op)
 
 
 def _kind(node: Apply) -> str:
