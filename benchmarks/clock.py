@@ -69,7 +69,8 @@ def clock() -> Iterator[Clock]:
         if any(value is compiler for compiler in compilers)
     ]
     places.append((pm.Model, "compile_fn", pm.Model.compile_fn))
-    # Differentiating and rewriting the graph, which nutpie too does while it compiles.
+    # Deriving and differentiating the log density, which nutpie too does while it compiles.
+    places.append((pm.Model, "logp", pm.Model.logp))
     places.append((CompiledDensity, "_outputs", CompiledDensity._outputs))
     running = Clock()
     with ExitStack() as stack:

@@ -6,7 +6,7 @@ from pathlib import Path
 from benchmarks import store
 from benchmarks.comparison import with_counted_runs
 from benchmarks.suite import Results, markdown_table
-from benchmarks.targets import target_table
+from benchmarks.targets import headline, target_table
 
 _MARKED = re.compile(r"(<!-- begin (\w+) -->).*?(<!-- end \2 -->)", re.DOTALL)
 
@@ -49,6 +49,7 @@ def write_report(folder: Path, quick: bool, scratch: Path | None) -> Path:
     sections = {"environment": _environment_table(results)}
     results["peers"] = with_counted_runs(results["peers"], results["nutpie_counts"])
     sections["targets"] = target_table(results)
+    sections["headline"] = headline(results["peers"])
     for suite, stored in results.items():
         if stored:
             sections |= store.load_suite(suite).report(stored, destination / "figures")

@@ -131,7 +131,10 @@ def _cost_targets(results: dict[str, Results]) -> Iterator[Target]:
     paired = ("logistic-heart", "gp-heart", "gp-german")
     cores = ours("two_cores", paired, "two_core_seconds", "one_core_seconds")
     yield Target("Two chains: time on two cores over that on one", cores, high=1)
-    memory = ours("memory", ("cox-long",), "peak_gigabytes")
+    forms = {"centred": "gi-centred", "non-centred": "gi"}
+    memory = _each(
+        list(forms), lambda form: results["memory"]["cox-long", forms[form]]["peak_gigabytes"]
+    )
     yield Target("d = 4096, two chains: GB a process", memory, high=4)
     largest = ours("growth", ("synthetic-10000",), "peak_gigabytes")
     yield Target("d = 10,000 runs on a 24 GB machine: GB", largest, high=24)
@@ -144,3 +147,30 @@ def target_table(results: dict[str, Results]) -> str:
         *_cost_targets(results),
     ]
     return markdown_table(["Target", "Bound", "Measured", "Verdict"], [t.row() for t in targets])
+
+
+def headline(peers: Results) -> str:
+    """For the README: the range of each group's ratios over nutpie."""
+    groups = {
+        "Logistic regressions": models.LOGISTIC,
+        "Six posteriordb posteriors": models.POSTERIORDB,
+        "GP classification, d = 250 to 1,000": models.GP_CLASSIFICATION,
+        "Cox processes, d = 4,096": models.COX,
+        "GPs with learned hyperparameters": models.LEARNED,
+    }
+
+    def span(names: Sequence[str], key: str) -> str:
+        known = sorted(filter(None, (comparison.ratios(peers, name)[key] for name in names)))
+        rounded = (f"{float(f'{value:.2g}'):,g}×" for value in known[:1] + known[-1:])
+        return " to ".join(dict.fromkeys(rounded)) or "–"
+
+    rows = [
+        [title, span(names, "ess"), span(names, "precision")] for title, names in groups.items()
+    ]
+    table = markdown_table(
+        ["Over nutpie", "Minimum ESS per second", "Precision of means per second"], rows
+    )
+    return (
+        f"{table}\n\nDefault settings on one core, with tuning and without compilation. "
+        "[Benchmarks](docs/benchmarks.md) has the method, and the targets where NUTS wins."
+    )
