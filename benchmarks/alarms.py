@@ -134,7 +134,7 @@ def outcome(target: Target, step: Any, seed: int) -> Outcome:
 
 
 def _jobs(quick: bool) -> list[Job]:
-    settings = {"seeds": 2 if quick else 30}
+    settings = {"seeds": 2 if quick else 20}
     names = ["cauchy", "regression"] if quick else [*HARD, *WELL_BEHAVED]
     return [Job(name, step, settings, 40) for step in ("GIMALA", "GIRWM") for name in names]
 

@@ -25,7 +25,7 @@ def with_counted_runs(timed: Results, counted: Results) -> Results:
             joined[model, sampler] = result
             continue
         for mode in NUTPIE_MODES:
-            if counts := counted.get((model, mode)):
+            if (model, mode) not in timed and (counts := counted.get((model, mode))):
                 gradients = counts["tuning_gradients"][0] + counts["kept_gradients"][0]
                 joined[model, mode] = counts | {
                     "seconds": [gradients * result["gradient_seconds"]],

@@ -44,10 +44,11 @@ def _jobs(quick: bool) -> list[Job]:
         jobs += _small_model_jobs(model)
     for model in models.GP_CLASSIFICATION:
         jobs += _classification_jobs(model)
-    for model in models.LEARNED:
+    jobs.append(Job("learned-heart", "nutpie-diag", {"repeats": 2}, seconds=200))
+    for model, repeats in zip(models.LEARNED, (8, 3, 1), strict=True):
         large = model == "learned-cox32"
         jobs += [
-            Job(model, "gi", {"repeats": 1 if large else 3}, seconds=300 if large else 90),
+            Job(model, "gi", {"repeats": repeats}, seconds=300 if large else 150),
             Job(model, comparison.GRADIENT_TIMER, {"repeats": 30 if large else 300}, seconds=20),
         ]
     for model in models.COX:

@@ -19,6 +19,8 @@ from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, Elemwise
 from pytensor.tensor.math import Dot
 
+from ..latent import triangular
+
 Operation = Callable[..., Sequence[Any]]
 
 # PyTensor's own Python versions of these loop over the elements.
@@ -45,6 +47,8 @@ def _operation(node: Apply) -> Operation:
     if isinstance(op, CAReduce) and not node.inputs[0].ndim:
         # It may name an axis, and rely on a rewrite to remove it.
         return lambda value: [np.asarray(value, node.outputs[0].dtype)]
+    if type(op).__name__ == "Cholesky" and op.lower and node.inputs[0].dtype == "float64":
+        return _cholesky
     if isinstance(op, Blockwise):
         return _blockwise(node)
     if isinstance(op, OpFromGraph):
@@ -54,6 +58,14 @@ def _operation(node: Apply) -> Operation:
         outputs = op.make_node(*inputs).outputs
         return pytensor.function(inputs, outputs, on_unused_input="ignore")
     return _performed(op, node)
+
+
+def _cholesky(matrix: np.ndarray) -> list[np.ndarray]:
+    """PyTensor's own transposes the matrix on the way in and out, which doubles its cost."""
+    try:
+        return [triangular.cholesky(matrix)]
+    except np.linalg.LinAlgError:
+        return [np.full_like(matrix, np.nan)]
 
 
 def _performed(op: Op, node: Apply) -> Operation:
