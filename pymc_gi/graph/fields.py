@@ -11,7 +11,7 @@ from pytensor.graph.traversal import ancestors
 
 from .amplitudes import with_amplitudes_inside
 from .interpreter import dependents
-from .linear_map import LinearMap, core_op, find_cut
+from .linear_map import LinearMap, find_cut, is_cholesky
 from .model import ModelGraph, Point
 from .priors import Prior, ProbedPrior, StatedPrior, is_gaussian, prior_parameters
 
@@ -79,7 +79,7 @@ class FieldFinder:
         """In the model's order. Larger candidates have the first claim to be a field."""
         priors = {name: prior for name in self._readings if (prior := self._prior(name))}
         in_covariances = {name for prior in priors.values() for name in prior.names}
-        factorised = [v for v in ancestors(self.graph.terms.values()) if _is_cholesky(v)]
+        factorised = [v for v in ancestors(self.graph.terms.values()) if is_cholesky(v)]
         in_covariances.update(self.graph.program(factorised).names)
         fields: dict[str, Field] = {}
         for name in sorted(priors, key=lambda name: -self._sizes[name]):
@@ -151,7 +151,3 @@ class FieldFinder:
                 "LatentGaussianGIMALA needs a vector with a Gaussian prior, such as a "
                 "pm.gp.Latent or an MvNormal. Use GIMALA for other variables."
             )
-
-
-def _is_cholesky(variable: Variable) -> bool:
-    return bool(variable.owner) and type(core_op(variable.owner)).__name__ == "Cholesky"

@@ -33,6 +33,10 @@ def _kind(node: Apply) -> str:
     return type(core_op(node)).__name__
 
 
+def is_cholesky(variable: Variable) -> bool:
+    return bool(variable.owner) and _kind(variable.owner) == "Cholesky"
+
+
 def is_product(node: Apply) -> bool:
     return _kind(node) == "Dot"
 

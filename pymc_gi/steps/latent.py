@@ -9,6 +9,7 @@ import pymc as pm
 
 from ..chains.field import FieldChain
 from ..chains.hyper import HyperChain
+from ..graph.constant_factors import store_constant_factors
 from ..graph.fields import FieldFinder
 from ..graph.latent import LatentTarget
 from ..graph.model import Point
@@ -71,6 +72,8 @@ class LatentGaussianGIMALA(GIStep):
         check_memory(sum([size_of(self._model, value) for value in self.vars]))
         point = self._initial_point(point)
         check_memory(self._layout_of(point).size)
+        if self._is_large(point):
+            store_constant_factors(self._model)
         finder = FieldFinder(self._model, self.var_names, point, self._compile_kwargs)
         self._graph = finder.graph
         self._free_garbage(point)
@@ -89,9 +92,12 @@ class LatentGaussianGIMALA(GIStep):
         self._prepare_run()
         return point, self._target.report.sizes
 
+    def _is_large(self, point: Point) -> bool:
+        return sum([np.size(point[name]) for name in self.var_names]) > _LARGE
+
     def _free_garbage(self, point: Point) -> None:
         """PyTensor leaves each stage of a constant covariance matrix in a reference cycle."""
-        if sum(np.size(point[name]) for name in self.var_names) > _LARGE:
+        if self._is_large(point):
             gc.collect()
 
     def _keep_only(self, fields: list[str]) -> None:

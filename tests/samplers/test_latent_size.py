@@ -3,8 +3,10 @@ import tracemalloc
 import numpy as np
 import pymc as pm
 import pytest
+from pytensor.graph.traversal import ancestors
 
 import pymc_gi as gi
+from pymc_gi.graph.linear_map import is_cholesky
 from pymc_gi.latent import triangular
 
 from .tools import logged, run, sample
@@ -59,3 +61,21 @@ def test_a_slow_factorisation_says_so(monkeypatch):
     with logged(level=0) as messages, triangular.announced(5000):
         assert "takes a while" in messages[0]
     assert "took 7 seconds" in messages[1]
+
+
+def test_a_large_constant_factor_is_stored_in_the_model_and_changes_no_draw(monkeypatch):
+    def build():
+        inputs = np.linspace(0, 3, 5)[:, None]
+        gp = pm.gp.Latent(cov_func=pm.gp.cov.Matern32(1, 1.0))
+        f = gp.prior("f", inputs) + gp.prior("g", pm.Data("inputs", inputs))
+        pm.Poisson("y", pm.math.exp(f), observed=[0, 2, 1, 4, 2])
+        draws = run(gi.LatentGaussianGIMALA(steps_per_draw=1), 5, 0)["f_rotated_"]
+        return draws, sum(map(is_cholesky, ancestors([f])))
+
+    with pm.Model():
+        expected, factorisations = build()
+    monkeypatch.setattr("pymc_gi.steps.latent._LARGE", 0)
+    with pm.Model():
+        draws, left = build()
+    assert (factorisations, left) == (2, 1)
+    np.testing.assert_allclose(draws, expected, atol=1e-5)
