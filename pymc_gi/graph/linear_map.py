@@ -121,7 +121,7 @@ class LinearMap:
         size = int(np.prod(shape))
         probe = np.random.default_rng(0).standard_normal(shape).astype(vector.dtype)
         (expected,) = graph.program([cut])(dict(point) | {name: probe})
-        self._assembled: tuple[Any, Any, np.ndarray] | None = None
+        self._converted: tuple[Any, np.ndarray] | None = None
         for outputs in _readings(vector, cut, shape):
             self._program = graph.program(outputs)
             self.names = self._program.names
@@ -142,14 +142,14 @@ class LinearMap:
             return None, scale
         source, outer = rest
         outer = np.ravel(outer)
-        if (outer == outer[0]).all():
-            scale, outer = scale * outer[0], None
         # A matrix that did not change stays the same object, so its products are not redone.
-        if self._assembled is None or self._assembled[0] is not source or outer is not None:
+        if self._converted is None or self._converted[0] is not source:
             matrix = np.ascontiguousarray(source, dtype=np.float64).reshape(-1, source.shape[-1])
-            fits = outer is not None and outer.size == len(matrix)
-            self._assembled = source, outer, outer[:, None] * matrix if fits else matrix
-        return self._assembled[2], scale
+            self._converted = source, matrix
+        matrix = self._converted[1]
+        if (outer == outer[0]).all():
+            return matrix, scale * outer[0]
+        return outer[:, None] * matrix if outer.size == len(matrix) else matrix, scale
 
 
 def _readings(vector: Variable, cut: Variable, shape: tuple[int, ...]) -> Any:

@@ -219,3 +219,15 @@ def test_a_heavy_tailed_amplitude_does_not_stick(centred):
         draws = run(gi.LatentGaussianGIMALA(), 1500)["a_log__"]
     assert_moments(draws, *weighted_moments(np.log(amplitude), weights))
     assert_mean(draws > np.log(50), weighted_moments(1.0 * (amplitude > 50), weights)[0])
+
+
+def test_an_undefined_amplitude_does_not_spoil_the_next_proposal():
+    root = np.linalg.cholesky(correlation(1.0))
+    with pm.Model():
+        amplitude = pt.sqrt(pm.Normal("variance", 1, 0.5))
+        pm.Poisson("y", pt.exp(amplitude * (root @ pm.Normal("z", shape=4))), observed=COUNTS)
+        target = gi.LatentGaussianGIMALA()._target
+    with pytest.raises(np.linalg.LinAlgError):
+        target.condition(np.array([-1.0]))
+    factor = target.condition(np.array([4.0])).factor
+    np.testing.assert_allclose(factor.matrix * factor.scale, 2 * root)
