@@ -170,7 +170,7 @@ class Chain(ABC):
             return
         self._steps_needed = self._guess_steps()
         if len(window) >= 20:
-            measured = steps_needed(self._series(window), window.stride, self.n_checked)
+            measured = steps_needed(window.states()[:, 0], window.stride, self.n_checked)
             # A window of few autocorrelation times underestimates them.
             reliable = window.transitions > 30 * measured
             self._steps_needed = measured if reliable else max(measured, self._steps_needed)
@@ -186,9 +186,6 @@ class Chain(ABC):
 
     def _guess_steps(self) -> float:
         return steps_guessed(self.gamma.value, self.gamma.accept)
-
-    def _series(self, window: Window) -> np.ndarray:
-        return window.states()[:, 0]
 
     def _noise_norm(self) -> float:
         return self.walker.noise_norm

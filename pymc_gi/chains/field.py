@@ -147,6 +147,11 @@ class FieldChain(Chain):
     def _noise_norm(self) -> float:
         return self.walker.noise_norm if self.proposal.white_size == self.size else np.nan
 
+    def _whitened(self) -> np.ndarray:
+        whitened = self.frame.convert(self._located(), True, False)[0]
+        assert whitened is not None
+        return whitened
+
     def _arguments(self) -> np.ndarray:
         arguments = self.frame.convert(self._located(), False, True)[1]
         assert arguments is not None
@@ -167,8 +172,7 @@ class FieldChain(Chain):
         average, self._average = self._average, SiteAverage(self.start.probe)
         if average.count < 4 or not self._worth_refitting(average):
             return False
-        whitened = self.frame.convert(self._located(), True, False)[0]
-        assert whitened is not None
+        whitened = self._whitened()
         terms = average.terms()
         try:
             frame = self.start.frame_for(self.prior.factor, terms)

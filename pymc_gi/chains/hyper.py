@@ -111,8 +111,7 @@ class HyperChain(FieldChain):
         jump = rng.standard_normal() * 4 ** rng.uniform(-0.5, 1)
         theta = self.theta.copy()
         theta[element] += jump * self._hyper_deviations[element]
-        whitened = self.frame.convert(self._located(), True, False)[0]
-        assert whitened is not None
+        whitened = self._whitened()
         level = self._field_value() + self.prior.log_weight - rng.standard_exponential()
         with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
             prior = self.target.condition(theta)

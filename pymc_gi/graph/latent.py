@@ -1,5 +1,6 @@
 """A PyMC model as the latent Gaussian target of `latent.prior.Target`."""
 
+import operator
 from collections.abc import Sequence
 from typing import Any
 
@@ -117,7 +118,7 @@ class LatentTarget:
     def _join(self, matrices: list[Any], scales: list[np.ndarray]) -> np.ndarray:
         if len(matrices) == 1 and matrices[0] is not None:
             return np.require(matrices[0], requirements=["C", "W"])
-        if self._joined is None or any(map(_differs, matrices, self._joined[0])):
+        if self._joined is None or any(map(operator.is_not, matrices, self._joined[0])):
             blocks = [
                 np.eye(s.size) if m is None else m for m, s in zip(matrices, scales, strict=True)
             ]
@@ -238,10 +239,6 @@ class LatentTarget:
                 "reproduce the model's log density: the covariance may be too ill conditioned. "
                 "Add jitter to it, or use GIMALA."
             )
-
-
-def _differs(first: Any, second: Any) -> bool:
-    return first is not second
 
 
 def _same(first: PriorFactor, second: PriorFactor) -> bool:
