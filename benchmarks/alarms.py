@@ -95,6 +95,19 @@ def _regression() -> Target:
     return _with_moments(model, "variance", posterior.mean(), posterior.var())
 
 
+def _counts() -> Target:
+    counts = np.array([0, 1, 1, 2, 3, 3, 5, 8, 9, 14, 20, 31])
+    with pm.Model() as model:
+        effects = pm.Normal("effects", 1.5, pm.HalfNormal("scale", 1), shape=counts.size)
+        pm.Poisson("y", pm.math.exp(effects), observed=counts)
+    scales, grid = np.linspace(0.1, 5, 500), np.linspace(-20, 6, 3000)
+    likelihoods = stats.poisson.pmf(counts, np.exp(grid)[:, None])
+    marginals = stats.norm.pdf(grid, 1.5, scales[:, None]) @ likelihoods
+    weights = stats.halfnorm.pdf(scales) * marginals.prod(axis=1)
+    mean = np.average(scales, weights=weights)
+    return _with_moments(model, "scale", mean, np.average((scales - mean) ** 2, weights=weights))
+
+
 HARD = {
     "funnel": _funnel,
     "centred-schools": lambda: _schools(True),
@@ -105,7 +118,10 @@ WELL_BEHAVED = {
     "non-centred-schools": lambda: _schools(False),
     "constrained": _constrained,
     "regression": _regression,
+    "counts": _counts,
 }
+_WITH_A_FIELD = ("funnel", "centred-schools", "banana", "non-centred-schools", "counts")
+_STEPS = ("GIMALA", "GIRWM", "LatentGaussianGIMALA")
 
 
 def outcome(target: Target, step: Any, seed: int) -> Outcome:
@@ -136,7 +152,12 @@ def outcome(target: Target, step: Any, seed: int) -> Outcome:
 def _jobs(quick: bool) -> list[Job]:
     settings = {"seeds": 2 if quick else 20}
     names = ["cauchy", "regression"] if quick else [*HARD, *WELL_BEHAVED]
-    return [Job(name, step, settings, 40) for step in ("GIMALA", "GIRWM") for name in names]
+    pairs = [(name, step) for step in _STEPS for name in names]
+    return [
+        Job(name, step, settings, 40)
+        for name, step in pairs
+        if step != "LatentGaussianGIMALA" or name in _WITH_A_FIELD
+    ]
 
 
 def _run(job: Job) -> Result:
@@ -165,7 +186,7 @@ def _report(results: Results, figures: Path) -> dict[str, str]:
     rows = [
         [name, step, result["settings"]["seeds"], *(result[column] for column in columns)]
         for name in (*HARD, *WELL_BEHAVED)
-        for step in ("GIMALA", "GIRWM")
+        for step in _STEPS
         if (result := results.get((name, step)))
     ]
     return {"alarms": markdown_table(header, rows)}

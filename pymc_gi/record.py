@@ -31,14 +31,14 @@ class Score(IntEnum):
 
 
 class DrawRecord(NamedTuple):
-    """What a chain reports with one draw."""
+    """What a chain reports with some draws. An array has an entry for each."""
 
-    accept_prob: float
+    accept_prob: np.ndarray
     gamma: float
     n_steps: int
-    mean_accept_prob: float
-    n_nonfinite: int
-    noise_norm: float
+    mean_accept_prob: np.ndarray
+    n_nonfinite: np.ndarray
+    noise_norm: np.ndarray | float
     """(Y − E Y)ᵀ A⁻¹ (Y − E Y) / (2γ − γ²), from which enough draws identify a constant A."""
     score: Score
     average_uses_score: bool
@@ -46,7 +46,7 @@ class DrawRecord(NamedTuple):
     """Whether X + step, with X as the trace shows it, is the proposal. If not, only control
     variates that are linear in the vectors have mean zero."""
     vectors: np.ndarray
-    """Four rows. `step` is Y − X. `drift` is as above. `variance` is the diagonal of A, or NaN
+    """Four arrays. `step` is Y − X. `drift` is as above. `variance` is the diagonal of A, or NaN
     where it is not known. `average` is an estimate of the mean from all the transitions of the
     draw, minus X. Elements that this proposal does not move have zero step, drift and variance."""
 
@@ -97,6 +97,18 @@ class StatsWriter:
             flags = (int(draw.score), draw.average_uses_score, draw.paired)
             values += (draw.accept_prob, draw.gamma, draw.noise_norm, *flags, *draw.vectors)
         return dict(zip(self._names, values, strict=True), **self._ends)
+
+    def write_each(self, draws: DrawRecord) -> list[dict[str, Any]]:
+        """The stats of each draw, as PyMC takes them."""
+        stats = self.write(draws) | {"warning": None}
+        each = [stats.copy() for _ in draws.accept_prob]
+        for name, values in stats.items():
+            if isinstance(values, np.ndarray):
+                for one, value in zip(
+                    each, values if values.ndim > 1 else values.tolist(), strict=True
+                ):
+                    one[name] = value
+        return each
 
 
 @dataclass(frozen=True, eq=False)

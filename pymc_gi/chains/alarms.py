@@ -6,6 +6,7 @@ import numpy as np
 
 from ..tuning.windows import Window
 
+_STUCK_AFTER = 50
 _HYPERPARAMETERS_STUCK_AFTER = 100
 _FIRST_TAIL_CHECK = 250
 
@@ -40,11 +41,11 @@ class Alarms:
             "point of its search. Use preconditioner='auto', or reparametrise the model.",
         )
 
-    def watch_rejections(self, streak: int, limit: int) -> None:
-        if streak >= limit:
+    def watch_rejections(self, streak: int) -> None:
+        if streak >= _STUCK_AFTER:
             self._sound(
                 "stuck",
-                f"The chain rejected {limit} proposals in a row. Part of the posterior is "
+                f"The chain rejected {_STUCK_AFTER} proposals in a row. Part of the posterior is "
                 "far narrower or more curved than the rest, as in a funnel, and the results may be "
                 "biased. Reparametrise the model (try the non-centred form), tune longer, raise "
                 "target_accept or lower gamma, or use NUTS.",
@@ -59,11 +60,11 @@ class Alarms:
                 "results may be biased. Tune longer, give them tighter priors, or use NUTS.",
             )
 
-    def watch_tails(self, position: np.ndarray) -> None:
+    def watch_tails(self, positions: np.ndarray) -> None:
         if self._draws is None:
-            self._draws = Window(4 * position.size)
-        self._draws.add(position[None].copy())
-        if self._draws.transitions == self._next_tail_check:
+            self._draws = Window(4 * positions.shape[1])
+        self._draws.add(positions.copy())
+        if self._draws.transitions >= self._next_tail_check:
             self._next_tail_check *= 2
             self._check_tails(self._draws.states())
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..kernels.scalar import PRECISION
-from ..kernels.walker import Walker
+from ..kernels.walker import Draws, Walker
 from ..latent import triangular
 from ..latent.frames import Frame, ScalarFrame, SiteFrame, WhitenedFrame
 from ..latent.prior import Conditional, Target
@@ -14,26 +14,28 @@ from ..latent.sites import SiteAverage
 from ..latent.start import Start, log_density
 from ..record import Score
 from ..tuning.score_check import check_score
-from ..tuning.windows import Window, window_length
+from ..tuning.windows import Window, window_end, window_length
 from .base import Chain, Settings
 
-_CHEAP_TO_FACTORISE = 500
+_CHEAP_TO_FACTORISE = 100
 _CHEAP_VARIANCE = 64  # The diagonal of A costs a factorisation, each time that A changes.
 
 
 class FieldChain(Chain):
     short_steps_above = np.inf  # A field needs many steps through its size, not its shape.
     early_steps = 4
+    draws_per_element = 0
     first_point: dict[str, np.ndarray]
     """What `start` was made from."""
 
     def __init__(
         self, settings: Settings, target: Target, start: Start, rng: np.random.Generator
     ) -> None:
-        super().__init__(settings, target.density(start.prior), start.whitened.size)
+        super().__init__(settings, target.density(start.prior), start.whitened.size, target.work)
         self.target, self.start = target, start
         self.terms, self.theta = start.terms, start.prior.theta
         self.paired = target.report.paired
+        self.has_trajectories = not (start.scalar or target.n_hyper)
         if start.scalar:
             self.score = Score.STATE_DEPENDENT
         self._average = SiteAverage(start.probe)
@@ -76,9 +78,12 @@ class FieldChain(Chain):
         )
         self.density = self.target.density(prior)
 
-    def point(self) -> dict[str, np.ndarray]:
+    def points(self, positions: np.ndarray) -> dict[str, np.ndarray]:
+        """The model's variables, with a row for each position."""
         needs = self.target.point_needs_whitened, self.target.point_needs_arguments
-        return self.target.point(self.prior, *self.frame.convert(self._located(), *needs))
+        return self.target.points(
+            self.prior, *self.frame.convert(positions + self.frame.centre, *needs)
+        )
 
     def _located(self) -> np.ndarray:
         return self.walker.position + self.frame.centre
@@ -101,22 +106,23 @@ class FieldChain(Chain):
         needs = self.target.report.needs_whitened, self.target.report.needs_arguments
         return self.target.report(self.prior, *self.frame.convert(rows, *needs))
 
-    def _complete(self, vectors: np.ndarray) -> np.ndarray:
+    def _complete(self, draws: Draws) -> np.ndarray:
         if self.tuning:
-            self._sample_curvature()
+            self._sample_curvature(draws.vectors[2])
         if not self.settings.record:
-            return vectors
-        vectors[2] = 0.0
-        vectors = self._report(vectors)
-        vectors[2] = self._reported_variance()
+            return draws.vectors
+        linear = self._report(draws.vectors[[0, 1, 3]].reshape(-1, self.size))
+        vectors = np.empty((4, len(draws.points), linear.shape[1]))
+        vectors[[0, 1, 3]] = linear.reshape(3, *vectors.shape[1:])
+        vectors[2] = self._reported_variance(draws)
         return vectors
 
-    def _reported_variance(self) -> np.ndarray:
+    def _reported_variance(self, draws: Draws) -> np.ndarray:
         frame = self.frame
         if isinstance(frame, ScalarFrame):
             if self._variance is None:
                 self._variance = self._report(np.eye(self.size)) ** 2
-            return (1 / self.walker.state.current[PRECISION]) @ self._variance
+            return (1 / draws.points[:, PRECISION]) @ self._variance
         if self._variance is None:
             if self.target.prior_varies and self.size > _CHEAP_VARIANCE:
                 self._variance = np.array(np.nan)
@@ -136,37 +142,36 @@ class FieldChain(Chain):
             white = np.eye(min(512, size - first), size, first)
             yield colour(white) if colour else white
 
-    def _watch_tails(self) -> None:
+    def _watch_tails(self, positions: np.ndarray) -> None:
         """A field's Gaussian prior rules heavy tails out, so only φ is watched."""
         if cheap := self.target.n_cheap:
-            values = self._located()[:cheap]
+            values = (positions + self.frame.centre)[:, :cheap]
             if isinstance(self.frame, WhitenedFrame):
                 values = triangular.solve(self.frame.approximation.root[:cheap, :cheap], values)
             self.alarms.watch_tails(values)
-
-    def _noise_norm(self) -> float:
-        return self.walker.noise_norm if self.proposal.white_size == self.size else np.nan
 
     def _whitened(self) -> np.ndarray:
         whitened = self.frame.convert(self._located(), True, False)[0]
         assert whitened is not None
         return whitened
 
-    def _arguments(self) -> np.ndarray:
-        arguments = self.frame.convert(self._located(), False, True)[1]
+    def _arguments(self, position: np.ndarray) -> np.ndarray:
+        arguments = self.frame.convert(position + self.frame.centre, False, True)[1]
         assert arguments is not None
         return arguments
 
-    def _sample_curvature(self) -> None:
+    def _sample_curvature(self, positions: np.ndarray) -> None:
         if self.start.scalar:
             return
         wanted = min(40, max(6, 1024 // self.start.probe.n_colours))
-        if self._tuning_draws % max(1, window_length(self._tuning_draws) // wanted) == 0:
-            self._recent.append(self._arguments())
-            self._average.add(self.density, self._recent[-1])
+        spacing = max(1, window_length(self._draws_made) // wanted)
+        for position in positions[-self._draws_made % spacing :: spacing]:
+            self._recent.append(self._arguments(position))
+            if self._may_refit(window_end(self._draws_made)):
+                self._average.add(self.density, self._recent[-1])
 
     def _pilot_observed(self) -> None:
-        self._recent.append(self._arguments())
+        self._recent.append(self._arguments(self.walker.position))
 
     def _refit(self, window: Window, rng: np.random.Generator) -> bool:
         average, self._average = self._average, SiteAverage(self.start.probe)
@@ -183,13 +188,12 @@ class FieldChain(Chain):
         self.walker.place(frame.position(whitened))
         return True
 
+    def _may_refit(self, draw: int) -> bool:
+        cheap = self.target.prior_varies or self.size <= _CHEAP_TO_FACTORISE
+        return cheap or draw in (80, 300) or draw > 600
+
     def _worth_refitting(self, average: SiteAverage) -> bool:
-        if self.target.prior_varies:
-            return True
-        rare = self._tuning_draws in (80, 300) or self._tuning_draws > 600
-        return (rare or self.size <= _CHEAP_TO_FACTORISE) and average.distance_from(
-            self.terms
-        ) > 0.1
+        return self.target.prior_varies or average.distance_from(self.terms) > 0.1
 
     def _check_score(self, window: Window) -> Score:
         return check_score(self.density, np.array(self._recent))

@@ -10,7 +10,8 @@ from contextlib import suppress
 
 import numpy as np
 
-from ..kernels.loop import VALUE
+from ..kernels.loop import POSITION, VALUE, Plan
+from ..kernels.walker import Draws, joined_tallies
 from ..latent.approximation import Approximation
 from ..latent.frames import WhitenedFrame
 from ..latent.prior import Target
@@ -128,41 +129,46 @@ class HyperChain(FieldChain):
         self.hyper = fit
         self._hyper_deviations = np.sqrt(fit.covariance.matrix().main_diagonal())
 
-    def draw(self, rng: np.random.Generator) -> DrawRecord:
+    def draw(self, rng: np.random.Generator, undisturbed: int) -> tuple[np.ndarray, DrawRecord]:
         self._failures = 0
-        record = super().draw(rng)
-        return record._replace(n_nonfinite=record.n_nonfinite + self._failures)
+        positions, record = super().draw(rng, undisturbed)
+        return positions, record._replace(n_nonfinite=record.n_nonfinite + self._failures)
 
-    def _advance(self, steps: int, rng: np.random.Generator) -> np.ndarray:
+    def _advance(
+        self, plan: Plan, count: int, rng: np.random.Generator
+    ) -> tuple[np.ndarray, Draws]:
+        """One draw at a time, since a position means nothing without its θ."""
         field_steps = min(200, math.ceil(1.5 * steps_guessed(self.gamma.value, self.gamma.accept)))
-        theta_sum, field_sum = np.zeros(self.theta.size), np.zeros(1)
-        for _ in range(steps):
+        theta_sum, field_sum, tallies = np.zeros(self.theta.size), np.zeros(1), []
+        for _ in range(plan.transitions):
             before = self.theta
             theta_sum += self._move_hyperparameters(rng)
             self._move_with_the_prior(rng)
             if not self.tuning:
                 self.alarms.watch_hyperparameters(self.theta is not before)
-            self._run(field_steps, rng)
-            vectors = self._raw_vectors()
+            draws = self._run(plan._replace(transitions=field_steps), 1, rng)
+            tallies.append(draws.tallies[0])
             if self.tuning:
                 self._window.add(self._monitored())
+            vectors = draws.vectors[:, 0]
             if self.settings.record:
                 vectors[2] = self._located()
                 vectors[3] += vectors[2]
                 vectors = self._report(vectors)
                 field_sum = field_sum + vectors[3]
+        positions = draws.points[:, POSITION]
         if self.tuning:
-            self._sample_curvature()
-        if not self.settings.record:
-            return vectors
-        vectors[3] = field_sum / steps - vectors[2]
-        vectors[2] = self._reported_variance()
-        for_theta = np.zeros((4, self.theta.size))
-        for_theta[3] = theta_sum / steps - self.theta
-        return np.concatenate([for_theta, vectors], axis=1)
+            self._sample_curvature(positions)
+        if self.settings.record:
+            vectors[3] = field_sum / plan.transitions - vectors[2]
+            vectors[2] = self._reported_variance(draws)
+            for_theta = np.zeros((4, self.theta.size))
+            for_theta[3] = theta_sum / plan.transitions - self.theta
+            vectors = np.concatenate([for_theta, vectors], axis=1)
+        return positions, Draws(draws.points, vectors[:, None], joined_tallies(tallies)[None])
 
     def _monitored(self) -> np.ndarray:
-        arguments, cheap = self._arguments(), self.target.n_cheap
+        arguments, cheap = self._arguments(self.walker.position), self.target.n_cheap
         sites = arguments[cheap :: max(1, (arguments.size - cheap) // _MONITORED_SITES)]
         return np.concatenate([self.theta, arguments[:cheap], sites])[None, None]
 

@@ -5,7 +5,7 @@ import numpy as np
 from ..kernels.density import Density
 from ..kernels.hessian import HessianLangevin, variance_at
 from ..kernels.langevin import Langevin
-from ..kernels.walker import Proposal, Walker
+from ..kernels.walker import Draws, Proposal, Walker
 from ..record import Score
 from ..tuning.covariance import DENSE_LIMIT, Covariance, as_dense
 from ..tuning.refit import refit_covariance
@@ -32,11 +32,13 @@ class LangevinChain(Chain):
         settings: Settings,
         density: Density,
         start: np.ndarray,
+        work: float,
         preconditioner: str | Covariance,
         rng: np.random.Generator,
     ) -> None:
-        super().__init__(settings, density, start.size)
+        super().__init__(settings, density, start.size, work)
         self.kind = preconditioner if isinstance(preconditioner, str) else "given"
+        self.has_trajectories = self.kind != "hessian"
         if self.kind == "hessian":
             self.score = Score.STATE_DEPENDENT
         limits = {"auto": DENSE_LIMIT, "given": 200, "diag": 0}
@@ -58,10 +60,9 @@ class LangevinChain(Chain):
         if self.kind != "hessian":
             self._variance = self.proposal.kernel.covariance.main_diagonal()
 
-    def _complete(self, vectors: np.ndarray) -> np.ndarray:
-        constant = self.kind != "hessian"
-        vectors[2] = self._variance if constant else variance_at(self.walker.state.current)
-        return vectors
+    def _complete(self, draws: Draws) -> np.ndarray:
+        draws.vectors[2] = variance_at(draws.points) if self.kind == "hessian" else self._variance
+        return draws.vectors
 
     def _refit(self, window: Window, rng: np.random.Generator) -> bool:
         if self.kind in ("given", "laplace"):

@@ -3,8 +3,9 @@
 import numpy as np
 
 from ..kernels.density import Density
+from ..kernels.loop import Plan
 from ..kernels.random_walk import RandomWalk
-from ..kernels.walker import Proposal, Walker
+from ..kernels.walker import Draws, Proposal, Walker
 from ..record import Score
 from ..tuning.covariance import Covariance, as_dense
 from ..tuning.refit import refit_covariance, refit_mean
@@ -25,20 +26,18 @@ def random_walk_proposal(fit: Gaussian) -> Proposal:
 class RandomWalkChain(Chain):
     score = Score.NO_GRADIENT
     early_steps = 16
-    stuck_after = (
-        30  # Its streaks mean tails that the fit misses, and it seldom gets far into them.
-    )
 
     def __init__(
         self,
         settings: Settings,
         density: Density,
         start: np.ndarray,
+        work: float,
         mean: np.ndarray | None,
         covariance: Covariance | None,
         rng: np.random.Generator,
     ) -> None:
-        super().__init__(settings, density, start.size)
+        super().__init__(settings, density, start.size, work)
         self._learns_mean, self._learns_covariance = mean is None, covariance is None
         if mean is None or covariance is None:
             surface = ValueSurface(lambda rows: density.rows(rows, gradient=False)[0])
@@ -55,9 +54,13 @@ class RandomWalkChain(Chain):
         self.proposal = random_walk_proposal(fit)
         self._variance = fit.covariance.matrix().main_diagonal()
 
-    def _complete(self, vectors: np.ndarray) -> np.ndarray:
-        vectors[2] = self._variance
-        return vectors
+    def _plan(self) -> Plan:
+        """Student-t moves reach and leave the tails that a Gaussian fit misses."""
+        return super()._plan()._replace(student_t=self._is_free() and not self._is_exact())
+
+    def _complete(self, draws: Draws) -> np.ndarray:
+        draws.vectors[2] = self._variance
+        return draws.vectors
 
     def _refit(self, window: Window, rng: np.random.Generator) -> bool:
         positions = window.states()[:, 0]

@@ -21,6 +21,7 @@ from .hoisting import Hoisted, piece
 from .layout import Layout
 from .model import ModelGraph, Point, substitute
 from .vector_maths import with_vector_maths
+from .work import guess_work
 
 _log = logging.getLogger("pymc.pymc_gi")
 
@@ -94,6 +95,7 @@ class CompiledDensity:
     def _compile(self, point: Point) -> None:
         moving = [*self._free.values(), *self._parameters.values()]
         self._hoisted = Hoisted(self._graph, self._output, moving, point)
+        self.work = guess_work(self._hoisted.output, self._hoisted.size)
         self._tail = Layout({name: np.shape(point[name]) for name in self._parameters})
         position = pt.tensor("position", dtype="float64", shape=(self._layout.size,))
         inputs = [position, self._hoisted.context]

@@ -16,7 +16,7 @@ from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.op import HasInnerGraph, Op
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.blockwise import Blockwise
-from pytensor.tensor.elemwise import CAReduce, Elemwise
+from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.math import Dot
 
 from ..latent import triangular
@@ -44,6 +44,13 @@ def _operation(node: Apply) -> Operation:
                 np.asarray(function(np.asarray(first, dtype), *rest), dtype)
             ]
         return lambda *values: [np.asarray(function(*values), dtype)]
+    if isinstance(op, Elemwise) and node.outputs[0].dtype == node.inputs[0].dtype == "float64":
+        ufunc = getattr(np, (getattr(op.scalar_op, "nfunc_spec", None) or [""])[0], None)
+        if isinstance(ufunc, np.ufunc) and ufunc.nin == len(node.inputs):
+            return lambda *values: [np.asarray(ufunc(*values))]
+    if isinstance(op, DimShuffle) and not op.drop:
+        padding = tuple(None if axis == "x" else slice(None) for axis in op.new_order)
+        return lambda value: [np.asarray(value).transpose(op.shuffle)[(*padding, ...)]]
     if isinstance(op, CAReduce) and not node.inputs[0].ndim:
         # It may name an axis, and rely on a rewrite to remove it.
         return lambda value: [np.asarray(value, node.outputs[0].dtype)]

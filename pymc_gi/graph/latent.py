@@ -67,6 +67,7 @@ class LatentTarget:
                 if point is finder.points[0]:
                     raise
         self._likelihood = self._compile(prior, order, options)
+        self.work = self._likelihood.work
         self.report = LinearReport(self, finder.deterministics, finder.points)
         names = [*self._likelihood.context_names, *self._prior_names]
         names += [name for program in self._means.values() for name in program.names]
@@ -198,16 +199,24 @@ class LatentTarget:
             return arguments[..., self.argument_layout.slices[name]] / amplitude
         return whitened[..., self.whitened_layout.slices[name]] * deviations
 
-    def point(self, prior: Conditional, whitened: Any, arguments: Any) -> dict[str, np.ndarray]:
-        point = dict(self._point)
-        if self.n_hyper or self.n_cheap:
-            cheap = (arguments if whitened is None else whitened)[: self.n_cheap]
-            point |= self.typed(self.hyper, prior.theta) | self.typed(self.cheap, cheap)
+    def points(self, prior: Conditional, whitened: Any, arguments: Any) -> dict[str, np.ndarray]:
+        rows = arguments if whitened is None else whitened
+        values = self.typed(self.cheap, rows[:, : self.n_cheap])
+        if self.n_hyper:
+            values |= self.typed(self.hyper, prior.theta[None].repeat(len(rows), axis=0))
         for index, field in enumerate(self.fields):
-            centred = self.centred(index, prior, whitened, arguments).reshape(field.prior.shape)
-            value = centred + self._mean(field, prior, point)
-            point[field.name] = value.astype(self._dtypes[field.name], copy=False)
-        return point
+            program = self._means.get(field.name)
+            count = len(rows) if program and not values.keys().isdisjoint(program.names) else 1
+            means = [
+                self._mean(field, prior, self._point | {n: v[i, ...] for n, v in values.items()})
+                for i in range(count)
+            ]
+            shape = field.prior.shape
+            padding = (1,) * (len(shape) - np.ndim(means[0]))
+            value = self.centred(index, prior, whitened, arguments).reshape(len(rows), *shape)
+            value = value + np.reshape(means, (count, *padding, *np.shape(means[0])))
+            values[field.name] = value.astype(self._dtypes[field.name], copy=False)
+        return values
 
     def _verify(self, points: Sequence[Point]) -> None:
         """The pieces must add up to the model's own log density, up to a constant."""
@@ -223,7 +232,8 @@ class LatentTarget:
                 u = rng.normal(0, rng.uniform(0.1, 0.5), size=(prior.factor.size,))
                 whitened = np.concatenate([self.cheap.flatten(point), u])
                 arguments = prior.factor.arguments(whitened)
-                expected = float(own(self.point(prior, whitened, arguments))[0])
+                rows = self.points(prior, whitened[None], arguments[None])
+                expected = float(own(self._point | {n: row[0] for n, row in rows.items()})[0])
             except (np.linalg.LinAlgError, ValueError, AssertionError):
                 continue
             actual = self.density(prior).at(arguments)[0] - 0.5 * u @ u

@@ -21,4 +21,6 @@ class Layout:
         return np.concatenate([np.empty(0), *parts], dtype=np.float64)
 
     def unflatten(self, vector: np.ndarray) -> dict[str, np.ndarray]:
-        return {name: vector[self.slices[name]].reshape(s) for name, s in self.shapes.items()}
+        """Takes a vector or rows."""
+        rows = vector.shape[:-1]
+        return {n: vector[..., self.slices[n]].reshape(rows + s) for n, s in self.shapes.items()}

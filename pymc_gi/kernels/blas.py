@@ -11,7 +11,7 @@ from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic
 
 # Calls go by symbol, not by address, so that they can be cached on disk.
-for _routine in ("dsymv", "dgemv", "dtrmv", "dtrsv"):
+for _routine in ("dgemv", "dtrmv", "dtrsv"):
     llvmlite.binding.add_symbol(
         f"pymc_gi_{_routine}", get_cython_function_address("scipy.linalg.cython_blas", _routine)
     )
@@ -58,13 +58,6 @@ def dot(left: np.ndarray, right: np.ndarray) -> float:
     for i in range(left.size):
         total += left[i] * right[i]
     return total
-
-
-@inline
-def symmetric_product(matrix: np.ndarray, vector: np.ndarray, out: np.ndarray) -> None:
-    """Reads the lower triangle only."""
-    n = vector.size
-    _fortran("dsymv", (_UPPER, n, 1.0, matrix, n, vector, 1, 0.0, out, 1))
 
 
 @inline

@@ -82,6 +82,6 @@ class HessianLangevin(NamedTuple):
         return 0.5 * (dot(white, white) - reverse / (gamma * (2.0 - gamma)))
 
 
-def variance_at(point: np.ndarray) -> np.ndarray:
-    """The diagonal of A at a located point."""
-    return np.square(point[FACTOR : FACTOR + point.shape[1]]).sum(axis=0)
+def variance_at(points: np.ndarray) -> np.ndarray:
+    """The diagonal of A at each located point."""
+    return np.square(points[:, FACTOR : FACTOR + points.shape[2]]).sum(axis=1)

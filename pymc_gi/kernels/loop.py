@@ -9,6 +9,10 @@ A kernel is a named tuple of arrays with three methods, which Numba compiles int
 A point is a matrix. Its first rows are named below, and a kernel may ask for more.
 The loop always holds one proposal ahead: a transition decides on it, then makes the next. So a
 recorded draw is the state *before* its recorded proposal, as the estimators need, at no cost.
+
+A draw's other proposals may be trajectories: several moves in a row, each with the negative of the
+noise that would undo the one before. Their log ratios add up. This needs a constant preconditioner
+and the drift A∇log π. A random walk's may instead be reversible for a Student-t.
 """
 
 import hashlib
@@ -20,24 +24,32 @@ import numba
 import numpy as np
 from numba.extending import overload
 
-from .blas import inline
+from .blas import dot, inline
 from .density import Density
 
 POSITION, DRIFT, GRADIENT = range(3)
 
-# Entries of `State.scalars`. Those of the second line are totals since the last report.
-VALUE, PROPOSED_VALUE, LOG_RATIO, NOISE_NORM, STREAK = range(5)
-LONGEST_STREAK, FULL_STEPS, ACCEPTED, NONFINITE, N_SCALARS = range(5, 10)
+# Entries of `State.scalars`.
+VALUE, PROPOSED_VALUE, LOG_RATIO, STREAK, N_SCALARS = range(5)
 
-# Rows of `State.sums`, also totals since the last report. Steps are divided by their γ.
-POSITION_SUM, DRIFT_SUM, STEP_SUM, ACCEPTED_STEP_SUM = range(4)
+# Columns of `Report.tallies`. The first two are of the recorded proposal, the rest of the draw.
+ACCEPT_PROB, NOISE_NORM, LONGEST_STREAK, NONFINITE = range(4)
+FULL_STEPS, ACCEPTED, TRAJECTORIES, TRAJECTORIES_ACCEPTED, N_TALLIES = range(4, 9)
+
+T_DEGREES = 3.0
+
+_DIVERGED = 50.0
+"""A trajectory is rejected once one move's log ratio is this large, of either sign, so that the
+way back is rejected too."""
 
 
 class State(NamedTuple):
     current: np.ndarray
     proposed: np.ndarray
+    passed: np.ndarray
+    """A trajectory's last point but one."""
+    carried_noise: np.ndarray
     scalars: np.ndarray
-    sums: np.ndarray
 
 
 class Noise(NamedTuple):
@@ -46,6 +58,41 @@ class Noise(NamedTuple):
     white: np.ndarray
     coloured: np.ndarray
     log_uniform: np.ndarray
+    jitter: np.ndarray
+    """A factor near 1 on a trajectory's γ, so that its length suits no one frequency."""
+    chi_square: np.ndarray
+    """With `T_DEGREES` more degrees of freedom than the position has elements."""
+
+
+class Plan(NamedTuple):
+    """The transitions of one draw. Its last proposal is always one move with the full γ."""
+
+    gamma: float
+    transitions: int = 1
+    moves: int = 1
+    """In each of the other proposals. More than one make a trajectory."""
+    trajectory_gamma: float = 1.0
+    short_steps: bool = False
+    """Whether some of those are shorter, to get in and out of narrow places."""
+    student_t: bool = False
+    """Whether half of them are Student-t moves. Only for `RandomWalk`."""
+    use_score: bool = True
+    usual_accept: float = 1.0
+
+    @property
+    def steps(self) -> int:
+        return 1 + (self.transitions - 1) * self.moves
+
+
+class Report(NamedTuple):
+    """One row for each draw. The loop adds to `totals` and `tallies`, which start at zero."""
+
+    points: np.ndarray
+    steps: np.ndarray
+    """From the draw to its recorded proposal."""
+    totals: np.ndarray
+    """Of the estimates of the mean that the draw's moves give."""
+    tallies: np.ndarray
 
 
 def _method(name: str) -> Any:
@@ -72,6 +119,51 @@ def shift(current: np.ndarray, proposed: np.ndarray, noise: np.ndarray, gamma: f
         proposed[POSITION, i] = current[POSITION, i] + gamma * current[DRIFT, i] + spread * noise[i]
 
 
+@inline
+def _copy(source: np.ndarray, target: np.ndarray) -> None:
+    for row in range(source.shape[0]):
+        for i in range(source.shape[1]):
+            target[row, i] = source[row, i]
+
+
+@inline
+def _add_estimate(
+    x: np.ndarray, y: np.ndarray, log_ratio: float, gamma: float, plan: Plan, total: np.ndarray
+) -> None:
+    """x plus the score or, in its place, H₁/ᾱ − H₂, which has mean zero on any target."""
+    weight = (math.exp(min(0.0, log_ratio)) / plan.usual_accept - 1.0) / gamma
+    for i in range(total.size):
+        total[i] += x[POSITION, i] + x[DRIFT, i]
+    if not plan.use_score:
+        for i in range(total.size):
+            total[i] += weight * (y[POSITION, i] - x[POSITION, i])
+
+
+@inline
+def _add_passed(x: np.ndarray, y: np.ndarray, log_ratio: float, total: np.ndarray) -> None:
+    """A trajectory cut short at y would be a valid proposal, so its expected outcome counts."""
+    accept = math.exp(min(0.0, log_ratio))
+    for i in range(total.size):
+        total[i] += (1.0 - accept) * (x[POSITION, i] + x[DRIFT, i])
+    if accept > 0.0:
+        for i in range(total.size):
+            total[i] += accept * (y[POSITION, i] + y[DRIFT, i])
+
+
+@inline
+def _widen(x: np.ndarray, noise: np.ndarray, chi_square: float, out: np.ndarray) -> None:
+    """The t is a scale mixture of Gaussians. Draw the scale given x, and the move is reversible."""
+    scale = math.sqrt((T_DEGREES + dot(x[DRIFT], x[GRADIENT])) / chi_square)
+    for i in range(out.size):
+        out[i] = scale * noise[i]
+
+
+@inline
+def _log_gaussian_over_t(point: np.ndarray) -> float:
+    distance = dot(point[DRIFT], point[GRADIENT])
+    return 0.5 * ((T_DEGREES + point.shape[1]) * math.log1p(distance / T_DEGREES) - distance)
+
+
 def _compile_advance(source_digest: str) -> Any:
     # Numba checks only this file before it trusts its cache, but it keys on closure variables.
     @numba.njit(cache=True, error_model="numpy")
@@ -82,72 +174,91 @@ def _compile_advance(source_digest: str) -> Any:
         noise: Noise,
         start: int,
         stop: int,
-        full_gamma: float,
-        countdown: int,
+        plan: Plan,
+        done: int,
         fresh: bool,
+        report: Report,
         trail: np.ndarray,
-    ) -> None:
+    ) -> int:
         """Use rows `start:stop` of the noise. If `fresh`, the first only makes a proposal.
 
-        A positive `countdown` is the number of rows left in the draw. By it some proposals, never
-        the last, are shorter: they get in and out of narrow places where the full step cannot.
-        `trail`, unless it is empty, receives the position and gradient after each row.
+        `done` transitions of the report are already made. `trail`, unless it is empty, receives
+        positions and gradients: after each trajectory if there are any, or else after each
+        transition. Returns their number.
         """
         source_digest  # noqa: B018
-        current, proposed, scalars, sums = state
-        rows, size = current.shape
+        current, proposed, passed, carried, scalars = state
+        size, trailed = current.shape[1], 0
         if fresh:
             scalars[VALUE] = _locate(kernel, density, current)
         for t in range(start, stop):
+            draw, left = done // plan.transitions, plan.transitions - done % plan.transitions
+            tally, total = report.tallies[draw], report.totals[draw]
             deciding = t > start or not fresh
-            if deciding and noise.log_uniform[t] < scalars[LOG_RATIO]:
-                for row in range(rows):
+            if deciding:
+                done += 1
+                if noise.log_uniform[t] < scalars[LOG_RATIO]:
+                    _copy(proposed, current)
+                    scalars[VALUE] = scalars[PROPOSED_VALUE]
+                    scalars[STREAK] = 0
+                else:
+                    scalars[STREAK] += 1
+                    tally[LONGEST_STREAK] = max(tally[LONGEST_STREAK], scalars[STREAK])
+                if trail.size and (plan.moves == 1 or left < plan.transitions):
                     for i in range(size):
-                        current[row, i] = proposed[row, i]
-                scalars[VALUE] = scalars[PROPOSED_VALUE]
-                scalars[STREAK] = 0
-            elif deciding:
-                scalars[STREAK] += 1
-                if scalars[STREAK] > scalars[LONGEST_STREAK]:
-                    scalars[LONGEST_STREAK] = scalars[STREAK]
+                        trail[trailed, 0, i] = current[POSITION, i]
+                        trail[trailed, 1, i] = current[GRADIENT, i]
+                    trailed += 1
 
-            # Whether the chain is fresh depends on its past, so the choice of γ must not show it.
-            left = countdown - (t - start) if deciding else 0
-            gamma = full_gamma
-            if left > 0 and left % 4 == 2:
-                gamma /= 5.0
-            elif left > 0 and left % 8 == 4:
-                gamma /= 25.0
-            white, coloured = noise.white[t], noise.coloured[t]
-            _move(kernel, current, proposed, white, coloured, gamma)
-            scalars[PROPOSED_VALUE] = _locate(kernel, density, proposed)
-            log_ratio = scalars[PROPOSED_VALUE] - scalars[VALUE]
-            log_ratio += _correction(kernel, current, proposed, white, coloured, gamma)
-            if not math.isfinite(log_ratio):
-                log_ratio = -np.inf
-                scalars[NONFINITE] += 1
+            # Whether the chain is fresh depends on its past, so the kind of proposal must not.
+            gamma, moves, shrink = plan.gamma, 1, 1.0
+            if deciding and left > 1:
+                if plan.moves > 1:
+                    gamma, moves = plan.trajectory_gamma * noise.jitter[t], plan.moves
+                if plan.short_steps:
+                    shrink = 5.0 if left % 4 == 3 else 25.0 if left % 8 == 5 else 1.0
+                gamma /= shrink
+
+            origin, white, coloured = current, noise.white[t], noise.coloured[t]
+            heavy = deciding and plan.student_t and left % 2 == 0
+            if heavy:
+                _widen(current, coloured, noise.chi_square[t], carried)
+                coloured = carried
+            value, log_ratio = scalars[VALUE], 0.0
+            for move in range(moves):
+                if move and log_ratio > -np.inf:
+                    c = math.sqrt(gamma / (2.0 - gamma))
+                    for i in range(size):
+                        carried[i] = coloured[i] + c * (origin[DRIFT, i] + proposed[DRIFT, i])
+                    _copy(proposed, passed)
+                    origin, white, coloured = passed, carried, carried
+                if log_ratio > -np.inf:
+                    _move(kernel, origin, proposed, white, coloured, gamma)
+                    scalars[PROPOSED_VALUE] = _locate(kernel, density, proposed)
+                    change = scalars[PROPOSED_VALUE] - value
+                    change += _correction(kernel, origin, proposed, white, coloured, gamma)
+                    if heavy:
+                        change += _log_gaussian_over_t(proposed) - _log_gaussian_over_t(origin)
+                    value = scalars[PROPOSED_VALUE]
+                    tally[NONFINITE] += not math.isfinite(change)
+                    sound = abs(change) < (_DIVERGED if moves > 1 else np.inf)
+                    log_ratio = log_ratio + change if sound else -np.inf
+                if deciding and not move:
+                    _add_estimate(current, proposed, log_ratio, gamma, plan, total)
+                if plan.use_score and move < moves - 1:
+                    _add_passed(current, proposed, log_ratio, total)
             scalars[LOG_RATIO] = log_ratio
-            if not deciding:
-                continue
 
-            accept = 1.0 if log_ratio > 0.0 else math.exp(log_ratio)
-            if gamma == full_gamma:
-                scalars[ACCEPTED] += accept
-                scalars[FULL_STEPS] += 1
-            for i in range(size):
-                step = (proposed[POSITION, i] - current[POSITION, i]) / gamma
-                sums[POSITION_SUM, i] += current[POSITION, i]
-                sums[DRIFT_SUM, i] += current[DRIFT, i]
-                sums[STEP_SUM, i] += step
-                sums[ACCEPTED_STEP_SUM, i] += accept * step
-            if trail.size:
+            accept = math.exp(min(0.0, log_ratio))
+            if deciding and shrink == 1.0 and not heavy:
+                tally[TRAJECTORIES if moves > 1 else FULL_STEPS] += 1
+                tally[TRAJECTORIES_ACCEPTED if moves > 1 else ACCEPTED] += accept
+            if deciding and left == 1:
+                tally[ACCEPT_PROB], tally[NOISE_NORM] = accept, dot(white, white)
+                _copy(current, report.points[draw])
                 for i in range(size):
-                    trail[t - start, 0, i] = current[POSITION, i]
-                    trail[t - start, 1, i] = current[GRADIENT, i]
-        norm = 0.0
-        for i in range(noise.white.shape[1]):
-            norm += noise.white[stop - 1, i] * noise.white[stop - 1, i]
-        scalars[NOISE_NORM] = norm
+                    report.steps[draw, i] = proposed[POSITION, i] - current[POSITION, i]
+        return trailed
 
     return advance
 
@@ -158,24 +269,3 @@ def _digest() -> str:
 
 
 advance = _compile_advance(_digest())
-
-
-@numba.njit(cache=True, error_model="numpy")
-def summarise(
-    state: State, count: int, usual_accept: float, use_score: bool, out: np.ndarray
-) -> None:
-    """Write the step, the drift and the mean estimate of the last `count` transitions.
-
-    They go to rows 0, 1 and 3 of `out`, as in a draw's record. The sums start again.
-    """
-    current, proposed, _, sums = state
-    for i in range(current.shape[1]):
-        total = sums[POSITION_SUM, i] + sums[DRIFT_SUM, i]
-        if not use_score:
-            # H₁/ᾱ − H₂ in place of the score: it has mean zero on any target.
-            total += sums[ACCEPTED_STEP_SUM, i] / usual_accept - sums[STEP_SUM, i]
-        out[0, i] = proposed[POSITION, i] - current[POSITION, i]
-        out[1, i] = current[DRIFT, i]
-        out[3, i] = total / count - current[POSITION, i]
-        for row in range(4):
-            sums[row, i] = 0.0

@@ -4,37 +4,47 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .blas import dot, inline, symmetric_product
+from .blas import dot, inline
+from .tiles import padding_for, tiled_product, to_tiles
 
 
 class Symmetric(NamedTuple):
-    """The lower triangle of `dense` or, if that is empty, diag(diagonal) + Vᵀ diag(weights) V."""
+    """A dense matrix in `tiles` or, if there are none, diag(diagonal) + Vᵀ diag(weights) V."""
 
-    dense: np.ndarray
+    tiles: np.ndarray
+    padding: np.ndarray
     diagonal: np.ndarray
     vectors: np.ndarray
     weights: np.ndarray
 
     @classmethod
     def from_dense(cls, matrix: np.ndarray) -> "Symmetric":
-        return cls(np.ascontiguousarray(matrix), np.empty(0), np.empty((0, 0)), np.empty(0))
+        """Reads the lower triangle only."""
+        size = len(matrix)
+        return cls(
+            to_tiles(matrix),
+            padding_for(size),
+            matrix.diagonal().copy(),
+            np.empty((0, size)),
+            np.empty(0),
+        )
 
     @classmethod
     def from_low_rank(
         cls, diagonal: np.ndarray, vectors: np.ndarray, weights: np.ndarray
     ) -> "Symmetric":
-        return cls(np.empty((0, 0)), diagonal, np.ascontiguousarray(vectors), weights)
+        return cls(
+            np.empty((0, 0, 0)), padding_for(0), diagonal, np.ascontiguousarray(vectors), weights
+        )
 
     def main_diagonal(self) -> np.ndarray:
-        if self.dense.size:
-            return self.dense.diagonal().copy()
         return self.diagonal + self.weights @ self.vectors**2
 
 
 @inline
 def multiply(matrix: Symmetric, vector: np.ndarray, out: np.ndarray) -> None:
-    if matrix.dense.size:
-        symmetric_product(matrix.dense, vector, out)
+    if matrix.tiles.size:
+        tiled_product(matrix.tiles, vector, out, matrix.padding)
         return
     diagonal = matrix.diagonal
     for i in range(vector.size):

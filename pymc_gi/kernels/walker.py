@@ -1,6 +1,5 @@
 """Drives the compiled loop: holds a chain's state and supplies its noise in blocks."""
 
-import math
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -27,11 +26,44 @@ class Proposal(NamedTuple):
 
 
 class Tally(NamedTuple):
-    transitions: int
-    """Those with the full γ, which the acceptance rate is about."""
-    mean_accept_prob: float
+    """Totals over some draws. The counts leave out the short and the Student-t moves."""
+
+    steps: int
+    step_accept: float
+    trajectories: int
+    trajectory_accept: float
     n_nonfinite: int
     longest_rejection_streak: int
+
+
+class Draws(NamedTuple):
+    """One row for each draw."""
+
+    points: np.ndarray
+    vectors: np.ndarray
+    """A record's four vectors, with the position in place of the variance."""
+    tallies: np.ndarray
+
+    def total(self) -> Tally:
+        sums = self.tallies.sum(axis=0).tolist()
+        steps, trajectories = int(sums[loop.FULL_STEPS]), int(sums[loop.TRAJECTORIES])
+        return Tally(
+            steps,
+            sums[loop.ACCEPTED] / steps,
+            trajectories,
+            sums[loop.TRAJECTORIES_ACCEPTED] / max(1, trajectories),
+            int(sums[loop.NONFINITE]),
+            int(self.tallies[:, loop.LONGEST_STREAK].max()),
+        )
+
+
+def joined_tallies(parts: list[np.ndarray]) -> np.ndarray:
+    """The tallies of one draw that is made of several."""
+    rows = np.array(parts)
+    joined = rows.sum(axis=0)
+    joined[: loop.LONGEST_STREAK] = rows[-1, : loop.LONGEST_STREAK]
+    joined[loop.LONGEST_STREAK] = rows[:, loop.LONGEST_STREAK].max()
+    return joined
 
 
 class Walker:
@@ -39,31 +71,21 @@ class Walker:
 
     def __init__(self, position: np.ndarray, rows: int) -> None:
         size = position.size
-        points = np.zeros((2, rows, size))
-        self.state = loop.State(points[0], points[1], np.zeros(loop.N_SCALARS), np.zeros((4, size)))
-        self._block_size = max(1, min(256, 2**19 // size))
-        self._noise = loop.Noise(np.empty((0, 0)), np.empty((0, 0)), np.empty(0))
-        self._cursor = 0
-        self._call_size = 2
-        self._summed = 0
-        self.mixes_short_steps = False
+        self.state = loop.State(
+            *(np.zeros((rows, size)) for _ in range(3)), np.zeros(size), np.zeros(loop.N_SCALARS)
+        )
+        self._largest_block = max(1, min(1024, 2**19 // size))
+        self._noise = loop.Noise(*np.empty((2, 0, 0)), *np.empty((3, 0)))
+        self._moves_per_call = 2
         self.place(position)
+        self.discard_noise()
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_call_size": 2}
+        return self.__dict__ | {"_moves_per_call": 2}
 
     @property
     def position(self) -> np.ndarray:
         return self.state.current[loop.POSITION]
-
-    @property
-    def accept_prob(self) -> float:
-        """Of the proposal that leaves the current position."""
-        return math.exp(min(0.0, self.state.scalars[loop.LOG_RATIO]))
-
-    @property
-    def noise_norm(self) -> float:
-        return self.state.scalars[loop.NOISE_NORM]
 
     def place(self, position: np.ndarray) -> None:
         self.state.current[loop.POSITION] = position
@@ -75,82 +97,79 @@ class Walker:
 
     def discard_noise(self) -> None:
         self._cursor = len(self._noise.log_uniform)
+        self._block_size = 32  # Blocks start small, since tuning soon discards them again.
         self.forget()
+
+    def _new_report(self, count: int) -> loop.Report:
+        rows, size = self.state.current.shape
+        return loop.Report(
+            np.empty((count, rows, size)),
+            np.empty((count, size)),
+            np.zeros((count, size)),
+            np.zeros((count, loop.N_TALLIES)),
+        )
 
     def run(
         self,
         proposal: Proposal,
         density: Density,
-        gamma: float,
+        plan: loop.Plan,
         count: int,
         rng: np.random.Generator,
         observe: Observer | None = None,
-    ) -> None:
-        """Make `count` transitions, and show their positions and gradients to `observe`."""
-        self._summed += count
-        remaining = count + self.is_fresh
-        while remaining:
+    ) -> Draws:
+        """Make `count` draws, and show positions and gradients on the way to `observe`."""
+        report, done, wanted = self._new_report(count), 0, count * plan.transitions
+        while done < wanted:
             if self._cursor == len(self._noise.log_uniform):
                 self._draw_noise(proposal, rng)
             start, fresh = self._cursor, self.is_fresh
-            size = min(remaining, len(self._noise.log_uniform) - start, self._call_size)
+            size = min(
+                wanted - done + fresh,
+                len(self._noise.log_uniform) - start,
+                1 + self._moves_per_call // plan.moves,
+            )
             trail = np.empty((size, 2, self.position.size)) if observe else _NO_TRAIL
             began = time.perf_counter()
-            loop.advance(
+            trailed = loop.advance(
                 proposal.kernel, density, self.state, self._noise, start, start + size,
-                gamma, remaining if self.mixes_short_steps else 0, fresh, trail,
+                plan, done, fresh, report, trail,
             )  # fmt: skip
             # The length of a call has no effect on the draws.
             seconds = time.perf_counter() - began + 1e-9
-            self._call_size = 1 + int(_SECONDS_PER_CALL * size / seconds)
+            moves = size * plan.steps // plan.transitions
+            self._moves_per_call = int(_SECONDS_PER_CALL * moves / seconds)
             self._cursor += size
             self.is_fresh = False
-            remaining -= size
-            if observe:
-                observe(trail[int(fresh) :])
+            done += size - fresh
+            if observe and trailed:
+                observe(trail[:trailed])
+        positions, drifts = report.points[:, loop.POSITION], report.points[:, loop.DRIFT]
+        average = report.totals / (plan.steps if plan.use_score else plan.transitions) - positions
+        vectors = np.array([report.steps, drifts, positions, average])
+        return Draws(report.points, vectors, report.tallies)
+
+    def _locating(self, proposal: Proposal, density: Density) -> tuple[Any, ...]:
+        """The loop's arguments for no transition."""
+        nothing = (0, 0, loop.Plan(1.0), 0, True, self._new_report(0), _NO_TRAIL)
+        return (proposal.kernel, density, self.state, self._noise, *nothing)
 
     def locate(self, proposal: Proposal, density: Density) -> None:
         """Evaluate the current position, and make no transition."""
-        loop.advance(
-            proposal.kernel, density, self.state, self._noise, 0, 0, 1.0, 0, True, _NO_TRAIL
-        )
+        loop.advance(*self._locating(proposal, density))
 
     def _draw_noise(self, proposal: Proposal, rng: np.random.Generator) -> None:
-        white = rng.standard_normal((self._block_size, proposal.white_size))
+        count = self._block_size = min(2 * self._block_size, self._largest_block)
+        white = rng.standard_normal((count, proposal.white_size))
         coloured = np.ascontiguousarray(proposal.colour(white)) if proposal.colour else white
-        self._noise = loop.Noise(white, coloured, -rng.standard_exponential(self._block_size))
+        log_uniform, jitter = -rng.standard_exponential(count), rng.uniform(0.8, 1.2, count)
+        chi_square = rng.chisquare(loop.T_DEGREES + self.position.size, count)
+        self._noise = loop.Noise(white, coloured, log_uniform, jitter, chi_square)
         self._cursor = 0
-
-    def tally(self) -> Tally:
-        """The totals since the last call."""
-        totals = self.state.scalars[loop.LONGEST_STREAK :]
-        streak, count, accepted, nonfinite = totals.tolist()
-        totals.fill(0.0)
-        return Tally(int(count), accepted / count, int(nonfinite), int(streak))
-
-    def vectors(self, usual_accept: float, use_score: bool) -> np.ndarray:
-        """A record's vectors, but for the variance, from the transitions since the last call."""
-        out = np.empty((4, self.state.sums.shape[1]))
-        loop.summarise(self.state, self._summed, usual_accept, use_score, out)
-        self._summed = 0
-        return out
 
 
 def warm_up(proposal: Proposal, density: Density) -> None:
     """Compile all that a chain of this kernel calls, so that forked chains inherit it."""
-    walker = Walker(np.zeros(1), 3)
-    arguments = (
-        proposal.kernel,
-        density,
-        walker.state,
-        walker._noise,
-        0,
-        0,
-        1.0,
-        0,
-        True,
-        _NO_TRAIL,
-    )
+    arguments = Walker(np.zeros(1), 3)._locating(proposal, density)
     loop.advance.compile(tuple(typeof(argument) for argument in arguments))
-    loop.summarise(walker.state, 1, 1.0, True, np.empty((4, 1)))
     density.rows(np.empty((0, 1)))

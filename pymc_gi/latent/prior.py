@@ -89,6 +89,8 @@ class Target(Protocol):
     site_shapes: list[tuple[int, ...]]
     prior_varies: bool
     """Whether F can change during a run."""
+    work: float
+    """About how many numbers the likelihood reads."""
     point_needs_whitened: bool
     point_needs_arguments: bool
 
@@ -107,5 +109,5 @@ class Target(Protocol):
     def whiten(self, prior: Conditional, values: np.ndarray) -> np.ndarray:
         """From the model's own variables, laid end to end."""
 
-    def point(self, prior: Conditional, whitened: Any, arguments: Any) -> dict[str, np.ndarray]:
-        """The model's own variables. A vector that it does not need may be None."""
+    def points(self, prior: Conditional, whitened: Any, arguments: Any) -> dict[str, np.ndarray]:
+        """The model's own variables for each row. Rows that it does not need may be None."""

@@ -63,6 +63,8 @@ def multiply(lower: np.ndarray, rows: np.ndarray, transpose: bool = False) -> np
     """L·v, or Lᵀ·v, for a vector or for each row."""
     if rows.ndim == 1:
         return blas.dtrmv(lower.T, rows, trans=not transpose)
+    if len(rows) == 1:
+        return multiply(lower, rows[0], transpose)[None]
     return blas.dtrmm(1.0, lower.T, rows.T, trans_a=not transpose).T
 
 
@@ -70,6 +72,8 @@ def solve(lower: np.ndarray, rows: np.ndarray, transpose: bool = False) -> np.nd
     """L⁻¹·v, or L⁻ᵀ·v, for a vector or for each row."""
     if rows.ndim == 1:
         return blas.dtrsv(lower.T, rows, trans=not transpose)
+    if len(rows) == 1:
+        return solve(lower, rows[0], transpose)[None]
     return blas.dtrsm(1.0, lower.T, rows.T, trans_a=not transpose).T
 
 

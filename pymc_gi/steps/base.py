@@ -1,6 +1,7 @@
 """PyMC's step protocol, for any of our chains."""
 
 from abc import abstractmethod
+from collections import deque
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -130,9 +131,9 @@ class GIStep(ArrayStepShared):
     def _prepare_run(self) -> None:
         """Called before a run, and before the fork."""
 
-    def _values(self) -> Mapping[str, np.ndarray]:
-        """The chain's position, by variable."""
-        return self._layout.unflatten(self._chain.walker.position)
+    def _values(self, positions: np.ndarray) -> Mapping[str, np.ndarray]:
+        """The chain's positions by variable, one row each."""
+        return self._layout.unflatten(positions)
 
     def _initial_point(self, given: Point | None) -> Point:
         if given is not None and all(value.name in given for value in self._model.value_vars):
@@ -168,6 +169,9 @@ class GIStep(ArrayStepShared):
     def reset_tuning(self) -> None:
         """Forget the chain: the next draw starts a new one."""
         self._chain = None
+        self._ahead: deque[tuple[dict[str, np.ndarray], dict[str, Any]]] = deque()
+        """Draws that are made and not yet returned. Making many at once spares Python's time."""
+        self._undisturbed = 0
         self._returned: bytes | None = None
         self._context = None
 
@@ -182,22 +186,40 @@ class GIStep(ArrayStepShared):
         self.set_rng(rng)
 
     def step(self, point: Point) -> tuple[dict[str, np.ndarray], Stats]:
-        threads = limit_threads()
-        try:
-            self._synchronise(point)
-            chain = self._chain
-            if chain.tuning and not self.tune:
-                chain.stop_tuning()
-            stats = self._writer.write(chain.draw(self.rng))
-            values = self._values()
-        finally:
-            restore_threads(threads)
-        moved = dict(point)
-        for name, dtype in self._dtypes.items():
-            moved[name] = values[name].astype(dtype)
-        self._returned = fingerprint(moved, self.var_names)
-        stats["warning"] = self._warning() if chain.alarms.pending else None
-        return moved, [stats]
+        if not (self._ahead and self._is_undisturbed(point) and self._chain.tuning <= self.tune):
+            threads = limit_threads()
+            try:
+                self._synchronise(point)
+                self._draw_ahead()
+            finally:
+                restore_threads(threads)
+        values, stats = self._ahead.popleft()
+        self._undisturbed += 1
+        self._returned = fingerprint(values, self.var_names)
+        if self._chain.alarms.pending:
+            stats["warning"] = self._warning()
+        return {**point, **values}, [stats]
+
+    def _is_undisturbed(self, point: Point) -> bool:
+        return (
+            fingerprint(point, self.var_names) == self._returned
+            and fingerprint(point, self._watched) == self._context
+            and not self._graph.data_replaced()
+        )
+
+    def _draw_ahead(self) -> None:
+        chain = self._chain
+        if chain.tuning and not self.tune:
+            chain.stop_tuning()
+        positions, record = chain.draw(self.rng, self._undisturbed)
+        rows = self._values(positions)
+        typed = [
+            (name, rows[name].astype(dtype, order="C")) for name, dtype in self._dtypes.items()
+        ]
+        self._ahead = deque(
+            ({name: values[i, ...] for name, values in typed}, stats)
+            for i, stats in enumerate(self._writer.write_each(record))
+        )
 
     def astep(self, q0: RaveledVars) -> tuple[RaveledVars, Stats]:
         """One draw from a flat vector, with any other variables at their initial values."""
@@ -216,10 +238,14 @@ class GIStep(ArrayStepShared):
         else:
             if self._thawed:
                 self._resume(point)
-            if context != self._context:
+            retargeted = context != self._context
+            moved = fingerprint(point, self.var_names) != self._returned
+            if retargeted:
                 self._retarget(point)
-            if fingerprint(point, self.var_names) != self._returned:
+            if moved or (retargeted and self._ahead):
                 self._chain.place(self._layout.flatten(point))
+            if moved or retargeted:
+                self._undisturbed = 0
         self._context = context
         self._thawed = False
 
@@ -258,16 +284,17 @@ class GIStep(ArrayStepShared):
     @property
     def chain_state(self) -> bytes:
         """All that the next draw depends on, besides the random generator and the point."""
-        state = (self._chain, self._returned, self._context)
+        state = (self._chain, self._ahead, self._undisturbed, self._returned, self._context)
         return freeze(state, self._shared_by_chains())
 
     @chain_state.setter
     def chain_state(self, frozen: bytes) -> None:
-        self._chain, self._returned, self._context = thaw(frozen, self._shared_by_chains())
+        state = thaw(frozen, self._shared_by_chains())
+        self._chain, self._ahead, self._undisturbed, self._returned, self._context = state
         self._thawed = self._chain is not None
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_chain": self.chain_state}
+        return self.__dict__ | {"_chain": self.chain_state, "_ahead": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)

@@ -52,10 +52,10 @@ class _WholeDensityStep(GIStep):
     def _context_names(self) -> list[str]:
         return self._density.context_names
 
-    def _bind_at_start(self, point: Point) -> tuple[Density, np.ndarray]:
+    def _bind_at_start(self, point: Point) -> tuple[Density, np.ndarray, float]:
         density, start = self._density.bind(point), self._layout.flatten(point)
         self._check_start(point, density, start, self._layout)
-        return density, start
+        return density, start, self._density.work
 
     def _retarget(self, point: Point) -> None:
         self._chain.retarget(self._density.bind(point))
@@ -177,5 +177,6 @@ class GIRWM(_WholeDensityStep):
         return random_walk_proposal(Gaussian(np.zeros(1), _UNIT))
 
     def _new_chain(self, point: Point) -> RandomWalkChain:
-        density, start = self._bind_at_start(point)
-        return RandomWalkChain(self.settings, density, start, self._mean, self._cov, self.rng)
+        return RandomWalkChain(
+            self.settings, *self._bind_at_start(point), self._mean, self._cov, self.rng
+        )

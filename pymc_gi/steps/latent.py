@@ -146,8 +146,8 @@ class LatentGaussianGIMALA(GIStep):
         chain.first_point = {name: np.array(value) for name, value in point.items()}
         return chain
 
-    def _values(self) -> Mapping[str, np.ndarray]:
-        return self._chain.point()
+    def _values(self, positions: np.ndarray) -> Mapping[str, np.ndarray]:
+        return self._chain.points(positions)
 
     def _context_names(self) -> list[str]:
         return self._target.context_names

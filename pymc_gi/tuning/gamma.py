@@ -19,6 +19,10 @@ class GammaTuner:
         self._log = self._average = 0.0
         self._count = 0
 
+    def start_at(self, value: float) -> None:
+        self.value = value
+        self._log = self._average = math.log(value)
+
     def update(self, accept: float, transitions: int) -> None:
         self._count += transitions
         weight = min(1.0, 3 * transitions / self._count)

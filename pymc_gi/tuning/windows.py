@@ -14,14 +14,26 @@ def ends_window(draw: int) -> bool:
     return draw in _FIRST_ENDS or (draw % last == 0 and (draw // last).bit_count() == 1)
 
 
-def window_length(draw: int) -> int:
+def window_end(draw: int) -> int:
     """Of the window that holds this draw."""
-    start, last = 0, _FIRST_ENDS[-1]
-    for end in _FIRST_ENDS:
-        if draw < end:
-            return end - start
-        start = end
-    return last << ((draw // last).bit_length() - 1)
+    last = _FIRST_ENDS[-1]
+    return next((end for end in _FIRST_ENDS if draw < end), last << (draw // last).bit_length())
+
+
+def window_length(draw: int) -> int:
+    end = window_end(draw)
+    earlier = [first for first in _FIRST_ENDS if first < end]
+    return end // 2 if end > _FIRST_ENDS[-1] else end - max(earlier, default=0)
+
+
+def draws_at_once(made: int, undisturbed: int) -> int:
+    """How far to look ahead, after `made` draws of tuning or of sampling.
+
+    Draws made ahead are lost if the run ends or another step interferes, so they are few beside
+    those since that last happened. A batch never crosses the end of a window or a round number.
+    """
+    size = max(n for n in (1, 2, 5, 10, 25, 50, 100) if n == 1 or 4 * n <= min(made, undisturbed))
+    return size - made % size
 
 
 class Window:

@@ -148,7 +148,7 @@ def test_mean_and_likelihood_parameters_cost_no_factorisation(centred, monkeypat
     monkeypatch.delattr(triangular, "lapack")
     monkeypatch.setattr(step._graph.static, "get", None)
     points = [point := step.step(point)[0] for _ in range(2000)]
-    assert step._chain._steps <= 6
+    assert step._chain._plan().steps <= 6
 
     noises, design = np.linspace(0.1, 0.7, 200), np.column_stack([np.ones(80), covariates])
     means, variances, weights = [], [], []

@@ -15,7 +15,7 @@ import threadpoolctl
 import xarray as xr
 
 import pymc_gi as gi
-from pymc_gi.kernels import loop
+from pymc_gi.kernels import loop, walker
 
 from .tools import assert_moments, sample
 
@@ -129,7 +129,8 @@ def test_ctrl_c_ends_a_long_draw_and_the_draws_so_far_give_a_summary():
 
     def stall(trace, draw):
         if draw.draw_idx == 400:
-            step._chain._steps = 10**12
+            step._chain._trajectory, step._chain._repeats = None, 10**12
+            step._ahead.clear()
             threading.Timer(0.2, _thread.interrupt_main).start()
 
     idata = sample(step, 10_000, tune=100, chains=1, model=model, callback=stall)
@@ -137,17 +138,39 @@ def test_ctrl_c_ends_a_long_draw_and_the_draws_so_far_give_a_summary():
     assert gi.summary(idata)["mean_cv"].notna().all()
 
 
-def test_a_draw_is_one_call_of_the_compiled_loop(monkeypatch):
+def test_many_draws_share_one_call_of_the_compiled_loop(monkeypatch):
     model, step = make_step("GIMALA", steps_per_draw=8)
     assert step._density.native
-    point, _ = step.step(model.initial_point())
     step.stop_tuning()
-    point, _ = step.step(point)
     advance, sizes = loop.advance, []
-    monkeypatch.setattr(loop, "advance", lambda *a: (sizes.append(a[5] - a[4]), advance(*a)))
-    step._chain.walker._call_size = 100
-    step.step(point)
-    assert sizes == [8]
+    monkeypatch.setattr(loop, "advance", lambda *a: (sizes.append(a[5] - a[4]), advance(*a))[1])
+    monkeypatch.setattr(walker, "_SECONDS_PER_CALL", 1e6)
+    point = model.initial_point()
+    for _ in range(1000):
+        point, _ = step.step(point)
+    assert sum(sizes) == 12 * 4 + 8 * 1000 + 2  # The pilot, the draws, and two first proposals.
+    assert len(sizes) < 100
+
+
+@pytest.mark.parametrize("kind", ["GIMALA", "site"])
+@pytest.mark.parametrize("change", ["data", "point"])
+def test_draws_made_ahead_are_dropped_when_something_changes(kind, change):
+    model, step = make_step(kind, steps_per_draw=1, gamma=1e-4)
+    step.set_rng(1)
+    step.stop_tuning()
+    point = model.initial_point()
+    for _ in range(201):
+        point, _ = step.step(point)
+    ahead = [values for values, _ in step._ahead]
+    assert len(ahead) == 49
+    name = step.var_names[-1]
+    if change == "data":
+        pm.set_data({"counts": COUNTS + 1}, model=model)
+    else:
+        point[name] += 1.0
+    moved = step.step(point)[0][name]
+    assert not step._ahead
+    assert 0 < np.linalg.norm(moved - point[name]) < np.linalg.norm(moved - ahead[-1][name])
 
 
 def test_the_stats_hold_four_vectors_or_none(case):

@@ -145,14 +145,16 @@ CASES = {
 }
 
 
-def propose(case, position, white, gamma):
+def propose(case, position, white, gamma, moves=1, student_t=False):
     """The proposal that this noise gives, and its log acceptance ratio."""
-    state = Walker(position, case.proposal.kernel.rows(SIZE)).state
+    walker = Walker(position, case.proposal.kernel.rows(SIZE))
     coloured = case.proposal.colour(white[None]) if case.proposal.colour else white[None]
-    noise = loop.Noise(white[None], np.ascontiguousarray(coloured), np.zeros(1))
-    density, trail = MODEL.bind(np.zeros(SIZE)), np.empty((0, 2, 0))
-    loop.advance(case.proposal.kernel, density, state, noise, 0, 1, gamma, 0, True, trail)
-    return state.proposed[loop.POSITION].copy(), state.scalars[loop.LOG_RATIO]
+    # The first row makes a proposal that the second rejects, before it makes its own.
+    rows = white[None].repeat(2, 0), coloured.repeat(2, 0), np.full(2, np.inf), *np.ones((2, 2))
+    plan, report = loop.Plan(gamma, 2, moves, gamma, student_t=student_t), walker._new_report(1)
+    arguments = (case.proposal.kernel, MODEL.bind(np.zeros(SIZE)), walker.state, loop.Noise(*rows))
+    loop.advance(*arguments, 0, 2, plan, 0, True, report, np.empty((0, 2, 0)))
+    return walker.state.proposed[loop.POSITION].copy(), walker.state.scalars[loop.LOG_RATIO]
 
 
 def mean_and_spread(case, position, gamma):
@@ -200,3 +202,49 @@ def test_the_move_back_has_the_opposite_log_ratio(name, seed, gamma):
     )
     np.testing.assert_allclose(returned, position, atol=1e-7)
     assert backward == pytest.approx(-forward, rel=1e-6, abs=1e-6)
+
+
+@pytest.mark.parametrize("name", [n for n in CASES if n.startswith(("langevin", "site", "whit"))])
+@quick
+@given(seed=st.integers(0, 2**32), gamma=st.floats(0.01, 0.2), moves=st.integers(2, 5))
+def test_a_trajectory_is_a_leapfrog_path_and_its_ratio_the_loss_of_energy(name, seed, gamma, moves):
+    rng = np.random.default_rng(seed)
+    case, position = CASES[name](rng), rng.normal(0, 0.7, SIZE)
+    white = rng.normal(size=case.proposal.white_size)
+    x, spread = case.to_x(position), np.sqrt(gamma * (2 - gamma))
+    first = case.to_x(propose(case, position, white, gamma)[0])
+    velocity = (first - x - gamma * case.drift(x)) / spread
+
+    def energy(x, velocity):
+        return velocity @ np.linalg.solve(case.covariance(x), velocity) / 2 - case.log_target(x)
+
+    before = energy(x, velocity)
+    for _ in range(moves):
+        velocity = velocity + gamma / spread * case.drift(x)
+        x = x + spread * velocity
+        velocity = velocity + gamma / spread * case.drift(x)
+    proposed, log_ratio = propose(case, position, white, gamma, moves)
+    np.testing.assert_allclose(case.to_x(proposed), x, atol=1e-8)
+    assert log_ratio == pytest.approx(before - energy(x, velocity), abs=1e-8)
+
+
+@quick
+@any_move
+def test_a_student_t_move_has_the_ratio_of_its_dense_densities(seed, gamma):
+    rng = np.random.default_rng(seed)
+    case, x, white = random_walk(rng), *rng.normal(0, 0.3, (2, SIZE))
+    y, log_ratio = propose(case, x, white, gamma, student_t=True)
+    degrees = loop.T_DEGREES + SIZE
+
+    def width(origin):
+        drift = case.drift(origin)
+        return loop.T_DEGREES + drift @ np.linalg.solve(case.covariance(origin), drift)
+
+    def q(origin):
+        shape = gamma * (2 - gamma) * width(origin) / degrees * case.covariance(origin)
+        return stats.multivariate_t(origin + gamma * case.drift(origin), shape, degrees)
+
+    expected = case.log_target(y) + q(y).logpdf(x) - case.log_target(x) - q(x).logpdf(y)
+    assert log_ratio == pytest.approx(expected, rel=1e-9, abs=1e-9)
+    noise = propose(case, x, white, gamma)[0] - q(x).loc
+    np.testing.assert_allclose(y - q(x).loc, np.sqrt(width(x)) * noise)
