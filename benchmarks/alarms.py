@@ -120,7 +120,7 @@ WELL_BEHAVED = {
     "regression": _regression,
     "counts": _counts,
 }
-_WITH_A_FIELD = ("funnel", "centred-schools", "banana", "non-centred-schools", "counts")
+_WITH_A_FIELD = ("funnel", "centred-schools", "non-centred-schools", "counts")
 _STEPS = ("GIMALA", "GIRWM", "LatentGaussianGIMALA")
 
 

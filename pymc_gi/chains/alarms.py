@@ -7,6 +7,7 @@ import numpy as np
 from ..tuning.windows import Window
 
 _STUCK_AFTER = 50
+_STUCK_WITH_SHORTEST_AFTER = 14
 _HYPERPARAMETERS_STUCK_AFTER = 100
 _FIRST_TAIL_CHECK = 250
 
@@ -41,11 +42,13 @@ class Alarms:
             "point of its search. Use preconditioner='auto', or reparametrise the model.",
         )
 
-    def watch_rejections(self, streak: int) -> None:
-        if streak >= _STUCK_AFTER:
+    def watch_rejections(self, streak: int, with_shortest: bool) -> None:
+        """A streak means more when it holds trajectories of very short moves."""
+        limit = _STUCK_WITH_SHORTEST_AFTER if with_shortest else _STUCK_AFTER
+        if streak >= limit:
             self._sound(
                 "stuck",
-                f"The chain rejected {_STUCK_AFTER} proposals in a row. Part of the posterior is "
+                f"The chain rejected {limit} proposals in a row. Part of the posterior is "
                 "far narrower or more curved than the rest, as in a funnel, and the results may be "
                 "biased. Reparametrise the model (try the non-centred form), tune longer, raise "
                 "target_accept or lower gamma, or use NUTS.",

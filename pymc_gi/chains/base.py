@@ -44,6 +44,7 @@ class Chain(ABC):
     """A target that needs more steps a draw is far from Gaussian, and may have narrow places."""
     draws_per_element = 10
     """What a window needs to refit the proposal."""
+    short_share = 0.1
     has_trajectories = False
     """Whether the kernel allows them."""
 
@@ -104,7 +105,9 @@ class Chain(ABC):
         if self.tuning:
             self._tune(tally)
         else:
-            self.alarms.watch_rejections(tally.longest_rejection_streak)
+            self.alarms.watch_rejections(
+                tally.longest_rejection_streak, plan.tries_shortest_trajectory
+            )
             self._watch_tails(positions)
             if tally.n_nonfinite and self.score is Score.VALID:
                 self.score = Score.BOUNDARY
@@ -121,6 +124,7 @@ class Chain(ABC):
             float(self.gamma.value),
             self._repeats,
             short_steps=self._short_steps,
+            short_share=self.short_share,
             use_score=self._average_uses_score,
             usual_accept=max(self.gamma.accept, 0.05),
         )
@@ -148,6 +152,8 @@ class Chain(ABC):
             self._measure_steps(window)
         else:
             window = self._last_window
+        if self._trajectory and self._trajectory.is_futile(self.gamma.value):
+            self._end_trajectories()
         if self.score is Score.VALID:
             self.score = Score.BOUNDARY if self._at_boundary() else self._check_score(window)
         self._average_uses_score = self.score is Score.VALID
@@ -207,7 +213,8 @@ class Chain(ABC):
         self._last_window = window
         self._nonfinite_in_window = 0
         self._measure_steps(window)
-        self._choose_moves()
+        if self._draws_made >= 20:
+            self._choose_moves()
         if not self._is_exact() and self._refit(window, rng):
             self.walker.discard_noise()
             self.gamma.loosen()
@@ -221,14 +228,22 @@ class Chain(ABC):
             self._repeats = min(max(least, wanted), 4 * self._repeats, MAX_STEPS_PER_DRAW // 2)
 
     def _choose_moves(self) -> None:
-        """Trajectories, unless a single step nearly gives an independent draw."""
+        """Trajectories, unless they are futile or one step nearly gives an independent draw."""
         nearly_exact = self.gamma.value >= 1 and self.gamma.accept > 0.95
-        wanted = self.has_trajectories and self._is_free() and not nearly_exact
-        if self._draws_made < 20 or wanted == bool(self._trajectory):
-            return
+        if self._trajectory is None:
+            if self.has_trajectories and self._is_free() and not nearly_exact:
+                self._trajectory = TrajectoryTuner(self.settings.target_accept, self.gamma.value)
+                self._needed = self._guess_steps()
+        elif nearly_exact:
+            self._end_trajectories()
+        elif self._trajectory.is_futile(self.gamma.value):
+            self._end_trajectories()
+            # Early on, the fit may be to blame.
+            self.has_trajectories = self._draws_made < 150
+
+    def _end_trajectories(self) -> None:
+        self._repeats = self._plan().steps
         self._trajectory = None
-        if wanted:
-            self._trajectory = TrajectoryTuner(self.settings.target_accept, self.gamma.value)
         self._needed = self._guess_steps()
 
     def _measure_steps(self, window: Window) -> None:

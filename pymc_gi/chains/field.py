@@ -23,6 +23,7 @@ _CHEAP_VARIANCE = 64  # The diagonal of A costs a factorisation, each time that 
 
 class FieldChain(Chain):
     short_steps_above = np.inf  # A field needs many steps through its size, not its shape.
+    short_share = 0.0
     early_steps = 4
     draws_per_element = 0
     first_point: dict[str, np.ndarray]

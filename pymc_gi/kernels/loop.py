@@ -58,8 +58,8 @@ class Noise(NamedTuple):
     white: np.ndarray
     coloured: np.ndarray
     log_uniform: np.ndarray
-    jitter: np.ndarray
-    """A factor near 1 on a trajectory's γ, so that its length suits no one frequency."""
+    uniform: np.ndarray
+    """Varies a trajectory's γ, so that its length suits no one frequency."""
     chi_square: np.ndarray
     """With `T_DEGREES` more degrees of freedom than the position has elements."""
 
@@ -74,6 +74,8 @@ class Plan(NamedTuple):
     trajectory_gamma: float = 1.0
     short_steps: bool = False
     """Whether some of those are shorter, to get in and out of narrow places."""
+    short_share: float = 0.0
+    """The chance that any other trajectory is short, for narrow places that tuning never saw."""
     student_t: bool = False
     """Whether half of them are Student-t moves. Only for `RandomWalk`."""
     use_score: bool = True
@@ -82,6 +84,10 @@ class Plan(NamedTuple):
     @property
     def steps(self) -> int:
         return 1 + (self.transitions - 1) * self.moves
+
+    @property
+    def tries_shortest_trajectory(self) -> bool:
+        return self.moves > 1 and self.short_steps and self.transitions >= 5
 
 
 class Report(NamedTuple):
@@ -214,9 +220,14 @@ def _compile_advance(source_digest: str) -> Any:
             gamma, moves, shrink = plan.gamma, 1, 1.0
             if deciding and left > 1:
                 if plan.moves > 1:
-                    gamma, moves = plan.trajectory_gamma * noise.jitter[t], plan.moves
+                    gamma, moves = (
+                        plan.trajectory_gamma * (0.8 + 0.4 * noise.uniform[t]),
+                        plan.moves,
+                    )
                 if plan.short_steps:
                     shrink = 5.0 if left % 4 == 3 else 25.0 if left % 8 == 5 else 1.0
+                if shrink == 1.0 and moves > 1 and noise.uniform[t] < plan.short_share:
+                    gamma, shrink = plan.trajectory_gamma, 10.0
                 gamma /= shrink
 
             origin, white, coloured = current, noise.white[t], noise.coloured[t]

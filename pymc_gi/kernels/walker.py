@@ -71,9 +71,8 @@ class Walker:
 
     def __init__(self, position: np.ndarray, rows: int) -> None:
         size = position.size
-        self.state = loop.State(
-            *(np.zeros((rows, size)) for _ in range(3)), np.zeros(size), np.zeros(loop.N_SCALARS)
-        )
+        current, proposed, passed = np.zeros((3, rows, size))
+        self.state = loop.State(current, proposed, passed, np.zeros(size), np.zeros(loop.N_SCALARS))
         self._largest_block = max(1, min(1024, 2**19 // size))
         self._noise = loop.Noise(*np.empty((2, 0, 0)), *np.empty((3, 0)))
         self._moves_per_call = 2
@@ -162,9 +161,9 @@ class Walker:
         count = self._block_size = min(2 * self._block_size, self._largest_block)
         white = rng.standard_normal((count, proposal.white_size))
         coloured = np.ascontiguousarray(proposal.colour(white)) if proposal.colour else white
-        log_uniform, jitter = -rng.standard_exponential(count), rng.uniform(0.8, 1.2, count)
+        log_uniform, uniform = -rng.standard_exponential(count), rng.random(count)
         chi_square = rng.chisquare(loop.T_DEGREES + self.position.size, count)
-        self._noise = loop.Noise(white, coloured, log_uniform, jitter, chi_square)
+        self._noise = loop.Noise(white, coloured, log_uniform, uniform, chi_square)
         self._cursor = 0
 
 

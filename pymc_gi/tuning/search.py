@@ -150,4 +150,9 @@ def _best(surface: Surface, candidates: list[Gaussian], rng: np.random.Generator
         bounds.append(bound + covariance.log_volume())
     # The bounds are noisy, and on a tie the end of the climb is the better fit.
     bounds[-1] += 1.0
-    return candidates[int(np.argmax(np.nan_to_num(bounds, nan=-np.inf)))]
+    scores = np.nan_to_num(bounds, nan=-np.inf)
+    good = scores >= scores.max() - white.shape[1] / 2
+    if good[-1]:
+        return candidates[int(scores.argmax())]
+    # The climb went past the mass. Tuning leaves a funnel's mouth far sooner than its neck.
+    return candidates[int(good.argmax())]

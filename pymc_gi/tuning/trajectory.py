@@ -28,6 +28,11 @@ class TrajectoryTuner:
     def gamma(self) -> float:
         return 2 * math.sin(self._angle / 2) ** 2
 
+    def is_futile(self, gamma: float) -> bool:
+        """Shorter moves do not help a trajectory that meets a hard boundary or a jump, so tuning
+        shortens them far below the `gamma` of a single step."""
+        return self.gamma < gamma / 30
+
     @property
     def moves(self) -> int:
         return min(_MOST_MOVES, round(_TURN / self._angle))

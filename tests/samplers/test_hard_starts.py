@@ -93,3 +93,17 @@ def test_many_dimensions_take_linear_memory_and_still_learn_a_correlation():
     assert_moments(draws[..., 0], MEAN, SD)
     assert_mean(draws[..., 1:].sum(axis=-1) ** 2 / (size - 1), 1 / 900)
     assert_mean((draws[..., 1:] ** 2).sum(axis=-1), size - 2)
+
+
+def test_a_centred_hierarchy_does_not_start_in_the_neck_of_its_funnel():
+    rng = np.random.default_rng(0)
+    group = rng.integers(0, 40, 600)
+    response = rng.normal(0, 0.5, 40)[group] + rng.normal(size=600)
+    with pm.Model() as model:
+        effects = pm.Normal("effects", pm.Normal("mu"), pm.HalfNormal("tau"), shape=40)
+        pm.Normal("y", effects[group], pm.HalfNormal("sigma"), observed=response)
+        step = gi.GIMALA()
+    point = model.initial_point()
+    for seed in range(60):
+        step.set_rng(seed)
+        assert step.step(point)[0]["tau_log__"] > -5  # Its posterior is near −1.

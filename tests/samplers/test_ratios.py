@@ -150,7 +150,13 @@ def propose(case, position, white, gamma, moves=1, student_t=False):
     walker = Walker(position, case.proposal.kernel.rows(SIZE))
     coloured = case.proposal.colour(white[None]) if case.proposal.colour else white[None]
     # The first row makes a proposal that the second rejects, before it makes its own.
-    rows = white[None].repeat(2, 0), coloured.repeat(2, 0), np.full(2, np.inf), *np.ones((2, 2))
+    rows = (
+        white[None].repeat(2, 0),
+        coloured.repeat(2, 0),
+        np.full(2, np.inf),
+        np.full(2, 0.5),
+        np.ones(2),
+    )
     plan, report = loop.Plan(gamma, 2, moves, gamma, student_t=student_t), walker._new_report(1)
     arguments = (case.proposal.kernel, MODEL.bind(np.zeros(SIZE)), walker.state, loop.Noise(*rows))
     loop.advance(*arguments, 0, 2, plan, 0, True, report, np.empty((0, 2, 0)))
