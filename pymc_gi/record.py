@@ -8,7 +8,7 @@ variable, so that two steps of one compound step never share a name.
 """
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any, NamedTuple
@@ -71,13 +71,16 @@ _TAGGED_SCALARS = {
 
 
 class StatsWriter:
-    """Names one step's stats. `sizes` lists the variables in the order of the vectors."""
+    """Names one step's stats. `sizes` lists the variables in the order of the vectors, and
+    `others` the continuous variables that it leaves to other steps."""
 
-    def __init__(self, tag: int, sizes: Mapping[str, int], vectors: bool) -> None:
+    def __init__(
+        self, tag: int, sizes: Mapping[str, int], vectors: bool, others: Sequence[str] = ()
+    ) -> None:
         self.dtypes_shapes: dict[str, tuple[Any, list[int]]] = {
             name: (dtype, []) for name, dtype in _PUBLIC_SCALARS.items()
         }
-        self._ends: dict[str, int] = {}
+        self._constants: dict[str, int] = {}
         self._vectors = vectors
         total = 0
         if vectors:
@@ -86,17 +89,18 @@ class StatsWriter:
             for name, size in sizes.items():
                 total += size
                 if size:
-                    self._ends[f"gi_end_{tag}_{name}"] = total
+                    self._constants[f"gi_end_{tag}_{name}"] = total
+            self._constants |= {f"gi_other_{tag}_{name}": 1 for name in others}
             self.dtypes_shapes |= {f"{name}_{tag}": (np.float64, [total]) for name in _VECTORS}
         self._names = tuple(self.dtypes_shapes)
-        self.dtypes_shapes |= {name: (np.int64, []) for name in self._ends}
+        self.dtypes_shapes |= {name: (np.int64, []) for name in self._constants}
 
     def write(self, draw: DrawRecord) -> dict[str, Any]:
         values: tuple[Any, ...] = (FORMAT_VERSION, *draw[:5])
         if self._vectors:
             flags = (int(draw.score), draw.average_uses_score, draw.paired)
             values += (draw.accept_prob, draw.gamma, draw.noise_norm, *flags, *draw.vectors)
-        return dict(zip(self._names, values, strict=True), **self._ends)
+        return dict(zip(self._names, values, strict=True), **self._constants)
 
     def write_each(self, draws: DrawRecord) -> list[dict[str, Any]]:
         """The stats of each draw, as PyMC takes them."""
@@ -117,6 +121,8 @@ class StepRecord:
 
     elements: dict[str, range]
     """Where each variable lies in the vectors."""
+    others: frozenset[str]
+    """Variables that the step leaves to others. A trace need not list them."""
     accept_prob: np.ndarray
     gamma: np.ndarray
     noise_norm: np.ndarray
@@ -190,7 +196,9 @@ def _read_step(stats: Mapping[str, xr.DataArray], tag: int) -> StepRecord:
                 "Slice sample_stats along chain and draw only, and keep all its gi_ stats."
             )
         vectors.append(vector)
-    return StepRecord(elements, *scalars, *vectors)
+    prefix = f"gi_other_{tag}_"
+    others = frozenset(name.removeprefix(prefix) for name in stats if name.startswith(prefix))
+    return StepRecord(elements, others, *scalars, *vectors)
 
 
 def _values(stats: Mapping[str, xr.DataArray], name: str) -> np.ndarray:

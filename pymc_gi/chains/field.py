@@ -112,6 +112,9 @@ class FieldChain(Chain):
             self._sample_curvature(draws.vectors[2])
         if not self.settings.record:
             return draws.vectors
+        if isinstance(self.frame, SiteFrame) and self.target.report.is_arguments:
+            draws.vectors[2] = self._reported_variance(draws)
+            return draws.vectors
         linear = self._report(draws.vectors[[0, 1, 3]].reshape(-1, self.size))
         vectors = np.empty((4, len(draws.points), linear.shape[1]))
         vectors[[0, 1, 3]] = linear.reshape(3, *vectors.shape[1:])

@@ -107,7 +107,7 @@ class Planner:
         source = trace.source(name)
         if source is not None:
             return Quantity(size, values, partial(self.elementwise_controls, *source))
-        if trace.model is not None and from_model.has_other_step(trace.model, name, trace.sampled):
+        if trace.has_other_step(name):
             return Quantity(size, values, "other step")
         return self.derived(size, values, name)
 

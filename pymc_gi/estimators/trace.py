@@ -112,6 +112,12 @@ class Trace:
                 return sampled, kind
         return None
 
+    def has_other_step(self, name: str) -> bool:
+        """Whether `name` is a free variable that none of our steps samples."""
+        if self.model is not None:
+            return from_model.has_other_step(self.model, name, self.sampled)
+        return all(name in record.others for record in self.records)
+
     def position(self, sampled: Sampled) -> np.ndarray | None:
         """The draws in the sampler's coordinates, if the trace or the model gives them."""
         if sampled.name not in self._positions:

@@ -156,7 +156,12 @@ class GIStep(ArrayStepShared):
         self._dtypes = {value.name: value.dtype for value in self.vars}
         self._watched = self._context_names()
         tag = self._model.value_vars.index(self.vars[0])
-        self._writer = StatsWriter(tag, recorded, self.settings.record)
+        others = [
+            self._model.values_to_rvs[value].name
+            for value in self._model.continuous_value_vars
+            if value not in self.vars
+        ]
+        self._writer = StatsWriter(tag, recorded, self.settings.record, others)
         self._graph.static.release()
 
     def _follow_data(self) -> None:

@@ -108,8 +108,9 @@ def test_two_of_our_steps_beside_pymcs_own():
     result = gi.estimate(idata, model=model)
     for name, truth in {"rate": 4.0, "level": 1.0, "total": 5.0}.items():
         assert_estimates(result[name], truth, gain=1.2)
-    labels = [result[name]["estimator"].item() for name in ("rate", "level", "flag", "sliced")]
-    assert labels == ["score", "poisson", "plain: discrete", "plain: other step"]
+    for tree in (result, gi.estimate(idata)):
+        labels = [tree[name]["estimator"].item() for name in ("rate", "level", "flag", "sliced")]
+        assert labels == ["score", "poisson", "plain: discrete", "plain: other step"]
     assert len(gi.plot_tuning(idata).axes[0].lines) == 4
 
 
