@@ -58,7 +58,10 @@ def jobs(quick: bool) -> list[Job]:
         return [job("logistic-heart", "paper", 0, 0, 0), job("student-t-30", "tail", 0, 0, 0)]
     return [
         *(job(name, "default", 1000, 1000, 60) for name in (*models.LOGISTIC, "gp-heart")),
-        *(job(name, "paper", *_SHORTENED.get(name, (300, 1000)), 100) for name in PAPER_RANGES),
+        *(
+            job(name, "paper", *_SHORTENED.get(name, (300, 1000)), 1500 if "cox" in name else 100)
+            for name in PAPER_RANGES
+        ),
         *(job(f"student-t-{freedom}", "tail", 100, 10_000, 80) for freedom in PAPER_STUDENT_T),
     ]
 

@@ -24,7 +24,7 @@ def _small_model_jobs(model: str) -> list[Job]:
 def _classification_jobs(model: str) -> list[Job]:
     small = model in ("gp-heart", "gp-ripley")
     jobs = [
-        Job(model, "gi", {"repeats": 8 if small else 4}, seconds=35),
+        Job(model, "gi", {"repeats": 20 if small else 8}, seconds=30),
         Job(model, "nutpie-diag", {"repeats": 8 if small else 4}, seconds=30),
         Job(model, "mgrad", {"repeats": 4, **_MGRAD_LENGTHS}, seconds=20),
         Job(model, "pymc-nuts", {"repeats": 1}, seconds=25),

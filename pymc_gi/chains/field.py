@@ -96,8 +96,9 @@ class FieldChain(Chain):
             if not self.target.prior_varies:
                 # New data: what the start found out about the old covariance no longer holds.
                 self.start = Start(self.target, position, self.start.scalar)
+            was_coloured = self.proposal.colour
             self._adopt(prior, self.start.frame_for(prior.factor, self.terms))
-            if self.proposal.colour:
+            if was_coloured or self.proposal.colour:
                 self.walker.discard_noise()
         self.prior, self.paired = prior, self.target.report.paired
         self.density = self.target.density(prior)

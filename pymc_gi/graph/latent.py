@@ -202,7 +202,7 @@ class LatentTarget:
     def points(self, prior: Conditional, whitened: Any, arguments: Any) -> dict[str, np.ndarray]:
         rows = arguments if whitened is None else whitened
         values = self.typed(self.cheap, rows[:, : self.n_cheap])
-        if self.n_hyper:
+        if self.hyper.shapes:
             values |= self.typed(self.hyper, prior.theta[None].repeat(len(rows), axis=0))
         for index, field in enumerate(self.fields):
             program = self._means.get(field.name)

@@ -1,6 +1,8 @@
 """A PyMC model as plain tensor graphs, and a watch on its data."""
 
+import zlib
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -130,8 +132,18 @@ class ModelGraph:
         changed = [data for data, value, copy in values if not _equal(value, copy)]
         if changed:
             self._copies = [value.copy() for value in self._seen]
+            self.__dict__.pop("data_digest", None)
             self.static.invalidate(changed)
         return bool(changed)
+
+    @cached_property
+    def data_digest(self) -> int:
+        """Of the data as last accepted."""
+        digest = 0
+        for copy in self._copies:
+            for part in (*copy.nonzero(), copy.data) if hasattr(copy, "nnz") else (copy,):
+                digest = zlib.crc32(part.tobytes(), digest)
+        return digest
 
 
 class PointProgram:

@@ -101,7 +101,6 @@ class GIStep(ArrayStepShared):
         self._compile_kwargs = compile_kwargs
         self.tune = True
         self._build(initial_point)
-        self.reset_tuning()
 
     @abstractmethod
     def _compile(self, point: Point | None) -> tuple[Point, Mapping[str, int]]:
@@ -150,7 +149,7 @@ class GIStep(ArrayStepShared):
         return layout
 
     def _build(self, point: Point | None) -> None:
-        self._chain: Any = None
+        self.reset_tuning()
         self._point, recorded = self._compile(point)
         self._layout = self._layout_of(self._point)
         self._dtypes = {value.name: value.dtype for value in self.vars}
@@ -173,7 +172,7 @@ class GIStep(ArrayStepShared):
 
     def reset_tuning(self) -> None:
         """Forget the chain: the next draw starts a new one."""
-        self._chain = None
+        self._chain: Any = None
         self._ahead: deque[tuple[dict[str, np.ndarray], dict[str, Any]]] = deque()
         """Draws that are made and not yet returned. Making many at once spares Python's time."""
         self._undisturbed = 0
@@ -251,6 +250,7 @@ class GIStep(ArrayStepShared):
                 self._chain.place(self._layout.flatten(point))
             if moved or retargeted:
                 self._undisturbed = 0
+        self._ahead.clear()
         self._context = context
         self._thawed = False
 
@@ -290,12 +290,14 @@ class GIStep(ArrayStepShared):
     def chain_state(self) -> bytes:
         """All that the next draw depends on, besides the random generator and the point."""
         state = (self._chain, self._ahead, self._undisturbed, self._returned, self._context)
-        return freeze(state, self._shared_by_chains())
+        return freeze((*state, self._graph.data_digest), self._shared_by_chains())
 
     @chain_state.setter
     def chain_state(self, frozen: bytes) -> None:
-        state = thaw(frozen, self._shared_by_chains())
+        *state, data_digest = thaw(frozen, self._shared_by_chains())
         self._chain, self._ahead, self._undisturbed, self._returned, self._context = state
+        if data_digest != self._graph.data_digest:
+            self._context = None
         self._thawed = self._chain is not None
 
     def __getstate__(self) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """Tuning the moves of a trajectory.
 
-On a Gaussian target, a move with γ = 1 − cos θ turns the position and the noise through the angle
-θ. A quarter turn gives an independent draw, in the spread as well as in the centre.
+On a Gaussian target, a move turns the position and the noise through the angle whose cosine is
+1 − γ. A quarter turn gives an independent draw, in the spread as well as in the centre.
 """
 
 import math

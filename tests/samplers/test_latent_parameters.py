@@ -231,3 +231,13 @@ def test_an_undefined_amplitude_does_not_spoil_the_next_proposal():
         target.condition(np.array([-1.0]))
     factor = target.condition(np.array([4.0])).factor
     np.testing.assert_allclose(factor.matrix * factor.scale, 2 * root)
+
+
+def test_a_hyperparameter_with_no_elements():
+    with pm.Model():
+        empty = pm.Normal("empty", shape=0)
+        field = pm.MvNormal("field", np.zeros(3), pm.math.exp(empty.sum()) * (np.eye(3) + 1))
+        pm.Poisson("y", pm.math.exp(field), observed=[1, 0, 3])
+        draws = run(gi.LatentGaussianGIMALA(), 50, 50)
+    assert draws["empty"].shape == (1, 50, 0)
+    assert draws["field"].std(axis=1).all()

@@ -6,6 +6,7 @@ import pickle
 import subprocess
 import sys
 import threading
+from unittest.mock import Mock
 
 import cloudpickle
 import numpy as np
@@ -171,6 +172,33 @@ def test_draws_made_ahead_are_dropped_when_something_changes(kind, change):
     moved = step.step(point)[0][name]
     assert not step._ahead
     assert 0 < np.linalg.norm(moved - point[name]) < np.linalg.norm(moved - ahead[-1][name])
+
+
+@pytest.mark.parametrize("kind", ["GIMALA", "site"])
+@pytest.mark.parametrize("event", ["restored", "interrupted", "resized"])
+def test_no_draw_comes_from_old_data(kind, event, monkeypatch):
+    model, step = make_step(kind)
+    step.set_rng(1)
+    point = model.initial_point()
+    for _ in range(201):
+        point, _ = step.step(point)
+    stale, state = step._ahead[0][0], step.sampling_state
+    if event == "resized":
+        pm.set_data({"inputs": X[:3], "counts": COUNTS[:3]}, model=model)
+        assert step.stats_dtypes_shapes
+        assert not step._ahead
+        return
+    pm.set_data({"counts": COUNTS + 1}, model=model)
+    if event == "restored":
+        step.step(point)
+        step.sampling_state = state
+    else:
+        with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+            patch.setattr(loop, "advance", Mock(side_effect=KeyboardInterrupt))
+            step.step(point)
+    name = step.var_names[-1]
+    assert not np.array_equal(step.step(point)[0][name], stale[name])
+    assert not step._ahead
 
 
 def test_the_stats_hold_four_vectors_or_none(case):
