@@ -39,12 +39,7 @@ PAPER_STUDENT_T = {
     1000: ((27546.21, 14937.28, 5557.87, 839.83), (76857.98, 38228.00, 4109.02, 889.97)),
 }
 # Tuning and kept steps, where 100 runs of the paper's length would take too long.
-_SHORTENED = {
-    "gp-pima": (100, 250),
-    "gp-australian": (100, 250),
-    "gp-german": (100, 250),
-    "cox-long": (50, 150),
-}
+_SHORTENED = {"cox-long": (50, 150)}
 _CHAINS_AT_ONCE = 10
 
 
@@ -177,7 +172,7 @@ def report(results: Results, figures: Path) -> dict[str, str]:
         ),
         (
             "The paper's samplers, at one step a draw. The paper gives the smallest and the "
-            "largest factor, from runs of 1,000 steps; our runs of the larger models are shorter. "
+            "largest factor, from runs of 1,000 steps; our runs of cox-long are shorter. "
             f"A factor reaches the paper's if it is at most {_noise_factor(_PAPER_RUNS):.2f} times "
             "smaller, which is two standard errors of such a comparison at 100 runs.",
             ["Model", "Runs", "Steps", "Paper", *methods, "Reaches the paper"],

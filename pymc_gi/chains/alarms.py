@@ -75,9 +75,11 @@ class Alarms:
         """A Gaussian proposal crosses tails heavier than exponential too slowly to measure them."""
         ordered = np.sort(draws, axis=0)
         low, centre, high = ordered[[len(draws) * quarter // 4 for quarter in (1, 2, 3)]]
-        reach = np.maximum(ordered[-1] - centre, centre - ordered[0])
-        # The largest of n exponential draws is about log n, and their quartiles lie 1.1 apart.
-        if ((high > low) & (reach > (math.log(draws.size) + 5.0) / 1.1 * (high - low))).any():
+        reach = np.sort(np.abs(ordered[np.arange(-5, 5)] - centre), axis=0)[[-1, -5]]
+        # The largest of n exponential draws is about log n, and their quartiles lie 1.1 apart. The
+        # fifth largest varies far less, so it needs less of a margin.
+        limits = (math.log(draws.size) + np.array([[8.0], [0.5]])) / 1.1 * (high - low)
+        if ((high > low) & (reach > limits)).any():
             self._sound(
                 "tails",
                 "The posterior has very heavy tails, which this sampler explores slowly: means, "
