@@ -87,7 +87,8 @@ class GIMALA(_WholeDensityStep):
         A number in (0, 2) fixes γ. By default it is tuned, and at most 1.
     steps_per_draw
         Transitions in one draw. `"auto"` makes 1,000 draws a chain enough for PyMC's ESS and
-        R-hat checks; 1 is the paper's chain.
+        R-hat checks, and joins steps into trajectories unless `gamma` is fixed; 1 is the paper's
+        chain.
     record
         False drops the vector stats, and with them the variance-reduced estimates.
     model, rng, initial_point, compile_kwargs, blocked
