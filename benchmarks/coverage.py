@@ -1,6 +1,7 @@
 """How often mean_cv ± 1.96 mcse_cv holds the true mean, on targets far from Gaussian."""
 
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ from pymc.distributions import transforms
 from scipy import special, stats
 
 import pymc_gi as gi
+from benchmarks.exchangeable import add_field
 from benchmarks.suite import Job, Result, Results, Suite, markdown_table
 from benchmarks.variance_reduction import independent_runs
 
@@ -51,21 +53,27 @@ def _jump() -> Truths:
 
 
 TARGETS = {"transformed": _transformed, "boundary": _boundary, "jump": _jump}
+FIELDS = {
+    "small-field": partial(add_field, "field of 3 sites", 3),
+    "larger-field": partial(add_field, "field of 40 sites", 40, intercept_sd=2.0),
+}
 
 
 def jobs(quick: bool) -> list[Job]:
     settings = {"runs": 3 if quick else 200, "tune": 500, "draws": max(LENGTHS)}
-    names = ["jump"] if quick else TARGETS
-    return [Job(name, "GIMALA", settings, 15 if quick else 100) for name in names]
+    if quick:
+        return [Job("jump", "GIMALA", settings, 15)]
+    steps = dict.fromkeys(TARGETS, "GIMALA") | dict.fromkeys(FIELDS, "LatentGaussianGIMALA")
+    return [Job(name, step, settings, 100) for name, step in steps.items()]
 
 
 def run(job: Job) -> Result:
     with pm.Model(), warnings.catch_warnings():
         # The boundary and the jump rule out the score, and each estimate says so.
         warnings.simplefilter("ignore", gi.EstimatorWarning)
-        truths = TARGETS[job.model]()
+        truths = (TARGETS | FIELDS)[job.model]()
         found: dict[tuple[str, int], list] = {(name, n): [] for name in truths for n in LENGTHS}
-        for idata in independent_runs(gi.GIMALA(), job.settings, CHAINS):
+        for idata in independent_runs(getattr(gi, job.sampler)(), job.settings, CHAINS):
             for length in LENGTHS:
                 start = idata.isel(draw=slice(length))
                 results = dict(gi.estimate(start).children)
@@ -93,7 +101,7 @@ def run(job: Job) -> Result:
 
 
 def report(results: Results, figures: Path) -> dict[str, str]:
-    stored = [results[name, "GIMALA"] for name in TARGETS if (name, "GIMALA") in results]
+    stored = list(results.values())
     rows = [
         [
             row["name"],
@@ -109,9 +117,11 @@ def report(results: Results, figures: Path) -> dict[str, str]:
     settings = stored[0]["settings"]
     header = ["Quantity", "Draws a chain", "Intervals", "Covered", "Plain mean", "Error factor"]
     caption = (
-        f"{settings['runs']} runs of `GIMALA()`, each of {CHAINS} chains with {settings['tune']} "
-        "tuning draws, pooled over the elements of a quantity. The plain mean's intervals use "
-        "`mcse_mean`. The last column is its mean squared error over that of `mean_cv`."
+        f"{settings['runs']} runs, each of {CHAINS} chains with {settings['tune']} tuning draws, "
+        "pooled over the elements of a quantity. The fields have Poisson counts, and the larger an "
+        "intercept; they are sampled by `LatentGaussianGIMALA()`, and the rest by `GIMALA()`. The "
+        "plain mean's intervals use `mcse_mean`. The last column is its mean squared error over "
+        "that of `mean_cv`."
     )
     return {"coverage": f"{caption}\n\n{markdown_table(header, rows)}"}
 

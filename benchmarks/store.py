@@ -33,7 +33,7 @@ SUITE_MODULES = {
     "coverage": "coverage",
     "alarms": "alarms",
 }
-_PACKAGES = ("pymc_gi", "pymc", "pytensor", "numba", "numpy", "scipy", "nutpie", "blackjax", "jax")
+_PACKAGES = ("pymc", "pytensor", "numba", "numpy", "scipy", "nutpie", "blackjax", "jax")
 
 
 def load_suite(name: str) -> Suite:

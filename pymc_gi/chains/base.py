@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..kernels import loop
+from ..kernels.averages import NO_LINES, SiteLines
 from ..kernels.density import Density
 from ..kernels.walker import Draws, Observer, Proposal, Tally, Walker
 from ..record import DrawRecord, Score
@@ -157,6 +158,7 @@ class Chain(ABC):
         if self.score is Score.VALID:
             self.score = Score.BOUNDARY if self._at_boundary() else self._check_score(window)
         self._average_uses_score = self.score is Score.VALID
+        self._finish_tuning(self._window)
         if self.settings.steps_per_draw is None:
             spare = self._trajectory is not None and self._step_work < _FREE_WORK
             self._repeats = min(MAX_STEPS_PER_DRAW, math.ceil(self._needed - 0.1) + spare)
@@ -181,7 +183,12 @@ class Chain(ABC):
     def _run(
         self, plan: loop.Plan, count: int, rng: np.random.Generator, observe: Observer | None = None
     ) -> Draws:
-        return self.walker.run(self.proposal, self.density, plan, count, rng, observe)
+        return self.walker.run(
+            self.proposal, self.density, plan, count, rng, observe, self._lines()
+        )
+
+    def _lines(self) -> SiteLines:
+        return NO_LINES
 
     def _watch_tails(self, positions: np.ndarray) -> None:
         self.alarms.watch_tails(positions)
@@ -269,6 +276,9 @@ class Chain(ABC):
 
     def _pilot_observed(self) -> None:  # noqa: B027
         """Called a few times in the pilot run."""
+
+    def _finish_tuning(self, window: Window) -> None:  # noqa: B027
+        """`window` holds the states since the proposal last changed."""
 
     def _is_exact(self) -> bool:
         """Whether the fit is so good that refitting could only add noise."""

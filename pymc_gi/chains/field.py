@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from ..kernels.averages import NO_LINES, SiteLines
 from ..kernels.scalar import PRECISION
 from ..kernels.walker import Draws, Walker
 from ..latent import triangular
 from ..latent.frames import Frame, ScalarFrame, SiteFrame, WhitenedFrame
 from ..latent.prior import Conditional, Target
 from ..latent.sites import SiteAverage
+from ..latent.skew import SkewControl
 from ..latent.start import Start, log_density
 from ..record import Score
 from ..tuning.score_check import check_score
@@ -18,6 +20,7 @@ from ..tuning.windows import Window, window_end, window_length
 from .base import Chain, Settings
 
 _CHEAP_TO_FACTORISE = 100
+_STATES_TO_FIT_SKEW = 50
 _CHEAP_VARIANCE = 64  # The diagonal of A costs a factorisation, each time that A changes.
 
 
@@ -41,6 +44,7 @@ class FieldChain(Chain):
             self.score = Score.STATE_DEPENDENT
         self._average = SiteAverage(start.probe)
         self._recent: deque[np.ndarray] = deque(maxlen=16)
+        self._skew: SkewControl | None = None
         self._adopt(start.prior, start.frame)
         position = self.frame.position(self._dispersed(rng))
         self.walker = Walker(position, self.proposal.kernel.rows(position.size))
@@ -96,7 +100,7 @@ class FieldChain(Chain):
             if not self.target.prior_varies:
                 # New data: what the start found out about the old covariance no longer holds.
                 self.start = Start(self.target, position, self.start.scalar)
-            was_coloured = self.proposal.colour
+            was_coloured, self._skew = self.proposal.colour, None
             self._adopt(prior, self.start.frame_for(prior.factor, self.terms))
             if was_coloured or self.proposal.colour:
                 self.walker.discard_noise()
@@ -108,11 +112,23 @@ class FieldChain(Chain):
         needs = self.target.report.needs_whitened, self.target.report.needs_arguments
         return self.target.report(self.prior, *self.frame.convert(rows, *needs))
 
+    def _finish_tuning(self, window: Window) -> None:
+        wanted = self.settings.record and self._is_free() and not self._is_exact()
+        possible = isinstance(self.frame, SiteFrame) and self._average_uses_score
+        if wanted and possible and len(window) >= _STATES_TO_FIT_SKEW:
+            positions, pulls = window.states()[:: -(-len(window) // 400)].swapaxes(0, 1)
+            self._skew = SkewControl(self.proposal.kernel.covariance, self.terms, positions, pulls)
+
+    def _lines(self) -> SiteLines:
+        return self._skew.lines if self._skew else NO_LINES
+
     def _complete(self, draws: Draws) -> np.ndarray:
         if self.tuning:
             self._sample_curvature(draws.vectors[2])
         if not self.settings.record:
             return draws.vectors
+        if self._skew:
+            draws.vectors[3] -= self._skew.shifts(self.proposal.kernel.covariance, draws.products)
         if isinstance(self.frame, SiteFrame) and self.target.report.is_arguments:
             draws.vectors[2] = self._reported_variance(draws)
             return draws.vectors

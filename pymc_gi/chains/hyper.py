@@ -10,7 +10,8 @@ from contextlib import suppress
 
 import numpy as np
 
-from ..kernels.loop import POSITION, VALUE, Plan
+from ..kernels.loop import VALUE, Plan
+from ..kernels.point import POSITION
 from ..kernels.walker import Draws, joined_tallies
 from ..latent.approximation import Approximation
 from ..latent.frames import WhitenedFrame
@@ -165,7 +166,9 @@ class HyperChain(FieldChain):
             for_theta = np.zeros((4, self.theta.size))
             for_theta[3] = theta_sum / plan.transitions - self.theta
             vectors = np.concatenate([for_theta, vectors], axis=1)
-        return positions, Draws(draws.points, vectors[:, None], joined_tallies(tallies)[None])
+        return positions, draws._replace(
+            vectors=vectors[:, None], tallies=joined_tallies(tallies)[None]
+        )
 
     def _monitored(self) -> np.ndarray:
         arguments, cheap = self._arguments(self.walker.position), self.target.n_cheap

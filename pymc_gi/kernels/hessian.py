@@ -12,7 +12,7 @@ import numpy as np
 
 from .blas import dot, product
 from .density import Density, evaluate
-from .loop import DRIFT, GRADIENT, POSITION, shift
+from .point import DRIFT, GRADIENT, POSITION, shift
 
 CURVATURE_FLOOR = 0.25
 """Near an inflection, proposals are at most twice as wide as the reference."""

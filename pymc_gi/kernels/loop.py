@@ -6,7 +6,6 @@ A kernel is a named tuple of arrays with three methods, which Numba compiles int
 - `locate` fills in the rest of a point, and returns its share of the log acceptance ratio;
 - `correction` returns what the ratio holds besides the difference of those shares.
 
-A point is a matrix. Its first rows are named below, and a kernel may ask for more.
 The loop always holds one proposal ahead: a transition decides on it, then makes the next. So a
 recorded draw is the state *before* its recorded proposal, as the estimators need, at no cost.
 
@@ -24,10 +23,10 @@ import numba
 import numpy as np
 from numba.extending import overload
 
+from .averages import SiteLines, add_point, add_step
 from .blas import dot, inline
 from .density import Density
-
-POSITION, DRIFT, GRADIENT = range(3)
+from .point import DRIFT, GRADIENT, POSITION, copy_point
 
 # Entries of `State.scalars`.
 VALUE, PROPOSED_VALUE, LOG_RATIO, STREAK, N_SCALARS = range(5)
@@ -91,13 +90,15 @@ class Plan(NamedTuple):
 
 
 class Report(NamedTuple):
-    """One row for each draw. The loop adds to `totals` and `tallies`, which start at zero."""
+    """One row for each draw. The loop adds to the last three, which start at zero."""
 
     points: np.ndarray
     steps: np.ndarray
     """From the draw to its recorded proposal."""
     totals: np.ndarray
     """Of the estimates of the mean that the draw's moves give."""
+    products: np.ndarray
+    """For `SiteLines`, over the same points."""
     tallies: np.ndarray
 
 
@@ -115,45 +116,6 @@ def _method(name: str) -> Any:
 
 
 _move, _locate, _correction = _method("move"), _method("locate"), _method("correction")
-
-
-@inline
-def shift(current: np.ndarray, proposed: np.ndarray, noise: np.ndarray, gamma: float) -> None:
-    """The Gaussian invariant move: y = x + γ·drift + √(2γ − γ²)·noise."""
-    spread = math.sqrt(gamma * (2.0 - gamma))
-    for i in range(noise.size):
-        proposed[POSITION, i] = current[POSITION, i] + gamma * current[DRIFT, i] + spread * noise[i]
-
-
-@inline
-def _copy(source: np.ndarray, target: np.ndarray) -> None:
-    for row in range(source.shape[0]):
-        for i in range(source.shape[1]):
-            target[row, i] = source[row, i]
-
-
-@inline
-def _add_estimate(
-    x: np.ndarray, y: np.ndarray, log_ratio: float, gamma: float, plan: Plan, total: np.ndarray
-) -> None:
-    """x plus the score or, in its place, H₁/ᾱ − H₂, which has mean zero on any target."""
-    weight = (math.exp(min(0.0, log_ratio)) / plan.usual_accept - 1.0) / gamma
-    for i in range(total.size):
-        total[i] += x[POSITION, i] + x[DRIFT, i]
-    if not plan.use_score:
-        for i in range(total.size):
-            total[i] += weight * (y[POSITION, i] - x[POSITION, i])
-
-
-@inline
-def _add_passed(x: np.ndarray, y: np.ndarray, log_ratio: float, total: np.ndarray) -> None:
-    """A trajectory cut short at y would be a valid proposal, so its expected outcome counts."""
-    accept = math.exp(min(0.0, log_ratio))
-    for i in range(total.size):
-        total[i] += (1.0 - accept) * (x[POSITION, i] + x[DRIFT, i])
-    if accept > 0.0:
-        for i in range(total.size):
-            total[i] += accept * (y[POSITION, i] + y[DRIFT, i])
 
 
 @inline
@@ -185,6 +147,7 @@ def _compile_advance(source_digest: str) -> Any:
         fresh: bool,
         report: Report,
         trail: np.ndarray,
+        lines: SiteLines,
     ) -> int:
         """Use rows `start:stop` of the noise. If `fresh`, the first only makes a proposal.
 
@@ -199,12 +162,16 @@ def _compile_advance(source_digest: str) -> Any:
             scalars[VALUE] = _locate(kernel, density, current)
         for t in range(start, stop):
             draw, left = done // plan.transitions, plan.transitions - done % plan.transitions
-            tally, total = report.tallies[draw], report.totals[draw]
+            tally, total, products = (
+                report.tallies[draw],
+                report.totals[draw],
+                report.products[draw],
+            )
             deciding = t > start or not fresh
             if deciding:
                 done += 1
                 if noise.log_uniform[t] < scalars[LOG_RATIO]:
-                    _copy(proposed, current)
+                    copy_point(proposed, current)
                     scalars[VALUE] = scalars[PROPOSED_VALUE]
                     scalars[STREAK] = 0
                 else:
@@ -235,13 +202,13 @@ def _compile_advance(source_digest: str) -> Any:
             if heavy:
                 _widen(current, coloured, noise.chi_square[t], carried)
                 coloured = carried
-            value, log_ratio = scalars[VALUE], 0.0
+            value, log_ratio, stayed = scalars[VALUE], 0.0, 1.0
             for move in range(moves):
                 if move and log_ratio > -np.inf:
                     c = math.sqrt(gamma / (2.0 - gamma))
                     for i in range(size):
                         carried[i] = coloured[i] + c * (origin[DRIFT, i] + proposed[DRIFT, i])
-                    _copy(proposed, passed)
+                    copy_point(proposed, passed)
                     origin, white, coloured = passed, carried, carried
                 if log_ratio > -np.inf:
                     _move(kernel, origin, proposed, white, coloured, gamma)
@@ -254,19 +221,25 @@ def _compile_advance(source_digest: str) -> Any:
                     tally[NONFINITE] += not math.isfinite(change)
                     sound = abs(change) < (_DIVERGED if moves > 1 else np.inf)
                     log_ratio = log_ratio + change if sound else -np.inf
-                if deciding and not move:
-                    _add_estimate(current, proposed, log_ratio, gamma, plan, total)
+                accept = math.exp(min(0.0, log_ratio))
+                if deciding and not move and not plan.use_score:
+                    # This turns the drift into H₁/ᾱ − H₂, which has mean zero on any target.
+                    add_step(current, proposed, (accept / plan.usual_accept - 1.0) / gamma, total)
                 if plan.use_score and move < moves - 1:
-                    _add_passed(current, proposed, log_ratio, total)
+                    # Cut short here, the trajectory would be a valid proposal: count its outcome.
+                    stayed += 1.0 - accept
+                    if accept > 0.0:
+                        add_point(proposed, accept, lines, total, products)
             scalars[LOG_RATIO] = log_ratio
 
-            accept = math.exp(min(0.0, log_ratio))
+            if deciding:
+                add_point(current, stayed, lines, total, products)
             if deciding and shrink == 1.0 and not heavy:
                 tally[TRAJECTORIES if moves > 1 else FULL_STEPS] += 1
                 tally[TRAJECTORIES_ACCEPTED if moves > 1 else ACCEPTED] += accept
             if deciding and left == 1:
                 tally[ACCEPT_PROB], tally[NOISE_NORM] = accept, dot(white, white)
-                _copy(current, report.points[draw])
+                copy_point(current, report.points[draw])
                 for i in range(size):
                     report.steps[draw, i] = proposed[POSITION, i] - current[POSITION, i]
         return trailed

@@ -6,7 +6,7 @@ import numpy as np
 
 from .blas import dot
 from .density import Density, evaluate
-from .loop import DRIFT, GRADIENT, POSITION, shift
+from .point import DRIFT, GRADIENT, POSITION, shift
 from .symmetric import Symmetric, multiply
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from .blas import dot, product
 from .density import Density, evaluate
-from .loop import DRIFT, GRADIENT, POSITION
+from .point import DRIFT, GRADIENT, POSITION
 
 PRECISION = 3
 

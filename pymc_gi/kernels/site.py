@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .density import Density, evaluate
-from .loop import DRIFT, GRADIENT, POSITION, shift
+from .point import DRIFT, GRADIENT, POSITION, shift
 from .symmetric import Symmetric, multiply
 
 

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import numba
 import numpy as np
 
 from .blas import dot, inline
@@ -54,3 +55,15 @@ def multiply(matrix: Symmetric, vector: np.ndarray, out: np.ndarray) -> None:
         coefficient = matrix.weights[k] * dot(row, vector)
         for i in range(vector.size):
             out[i] += coefficient * row[i]
+
+
+@numba.njit(cache=True)
+def _multiply_rows(matrix: Symmetric, rows: np.ndarray, out: np.ndarray) -> None:
+    for row in range(len(rows)):
+        multiply(matrix, rows[row], out[row])
+
+
+def multiply_rows(matrix: Symmetric, rows: np.ndarray) -> np.ndarray:
+    out = np.empty(rows.shape)
+    _multiply_rows(matrix, np.ascontiguousarray(rows), out)
+    return out

@@ -8,6 +8,7 @@ import numpy as np
 from numba import typeof
 
 from . import loop
+from .averages import NO_LINES, SiteLines
 from .density import Density
 
 Observer = Callable[[np.ndarray], None]
@@ -43,6 +44,8 @@ class Draws(NamedTuple):
     vectors: np.ndarray
     """A record's four vectors, with the position in place of the variance."""
     tallies: np.ndarray
+    products: np.ndarray
+    """The mean over a draw's points of each of the `SiteLines` times its drift."""
 
     def total(self) -> Tally:
         sums = self.tallies.sum(axis=0).tolist()
@@ -99,12 +102,13 @@ class Walker:
         self._block_size = 32  # Blocks start small, since tuning soon discards them again.
         self.forget()
 
-    def _new_report(self, count: int) -> loop.Report:
+    def _new_report(self, count: int, n_lines: int = 0) -> loop.Report:
         rows, size = self.state.current.shape
         return loop.Report(
             np.empty((count, rows, size)),
             np.empty((count, size)),
             np.zeros((count, size)),
+            np.zeros((count, n_lines)),
             np.zeros((count, loop.N_TALLIES)),
         )
 
@@ -116,9 +120,11 @@ class Walker:
         count: int,
         rng: np.random.Generator,
         observe: Observer | None = None,
+        lines: SiteLines = NO_LINES,
     ) -> Draws:
         """Make `count` draws, and show positions and gradients on the way to `observe`."""
-        report, done, wanted = self._new_report(count), 0, count * plan.transitions
+        report = self._new_report(count, lines.slopes.size)
+        done, wanted = 0, count * plan.transitions
         while done < wanted:
             if self._cursor == len(self._noise.log_uniform):
                 self._draw_noise(proposal, rng)
@@ -132,7 +138,7 @@ class Walker:
             began = time.perf_counter()
             trailed = loop.advance(
                 proposal.kernel, density, self.state, self._noise, start, start + size,
-                plan, done, fresh, report, trail,
+                plan, done, fresh, report, trail, lines,
             )  # fmt: skip
             # The length of a call has no effect on the draws.
             seconds = time.perf_counter() - began + 1e-9
@@ -144,13 +150,13 @@ class Walker:
             if observe and trailed:
                 observe(trail[:trailed])
         positions, drifts = report.points[:, loop.POSITION], report.points[:, loop.DRIFT]
-        average = report.totals / (plan.steps if plan.use_score else plan.transitions) - positions
-        vectors = np.array([report.steps, drifts, positions, average])
-        return Draws(report.points, vectors, report.tallies)
+        passed = plan.steps if plan.use_score else plan.transitions
+        vectors = np.array([report.steps, drifts, positions, report.totals / passed - positions])
+        return Draws(report.points, vectors, report.tallies, report.products / passed)
 
     def _locating(self, proposal: Proposal, density: Density) -> tuple[Any, ...]:
         """The loop's arguments for no transition."""
-        nothing = (0, 0, loop.Plan(1.0), 0, True, self._new_report(0), _NO_TRAIL)
+        nothing = (0, 0, loop.Plan(1.0), 0, True, self._new_report(0), _NO_TRAIL, NO_LINES)
         return (proposal.kernel, density, self.state, self._noise, *nothing)
 
     def locate(self, proposal: Proposal, density: Density) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 
 from .blas import dot, lower_product, lower_solve, product
 from .density import Density, evaluate
-from .loop import DRIFT, GRADIENT, POSITION, shift
+from .point import DRIFT, GRADIENT, POSITION, shift
 
 
 class WhitenedLangevin(NamedTuple):

@@ -14,7 +14,9 @@ from ..graph.fields import FieldFinder
 from ..graph.latent import LatentTarget
 from ..graph.model import Point
 from ..graph.sizes import size_of
+from ..kernels.symmetric import multiply_rows
 from ..kernels.walker import warm_up
+from ..latent.frames import SiteFrame
 from ..latent.start import Start
 from .arguments import check_choice, check_settings
 from .base import GIStep, fingerprint
@@ -124,6 +126,8 @@ class LatentGaussianGIMALA(GIStep):
         except pm.exceptions.SamplingError:
             return  # `initvals` may yet give a better point; if not, the chain raises this.
         warm_up(start.frame.proposal, self._target.density(start.prior))
+        if isinstance(start.frame, SiteFrame):
+            multiply_rows(start.frame.proposal.kernel.covariance, np.empty((0, 1)))
 
     def _start_at(self, point: Point) -> Start:
         target = self._target

@@ -11,6 +11,7 @@ from scipy import sparse, stats
 from pymc_gi.chains.langevin import langevin_proposal
 from pymc_gi.chains.random_walk import random_walk_proposal
 from pymc_gi.kernels import loop
+from pymc_gi.kernels.averages import NO_LINES
 from pymc_gi.kernels.density import PythonDensity
 from pymc_gi.kernels.hessian import CURVATURE_FLOOR
 from pymc_gi.kernels.walker import Walker
@@ -159,7 +160,7 @@ def propose(case, position, white, gamma, moves=1, student_t=False):
     )
     plan, report = loop.Plan(gamma, 2, moves, gamma, student_t=student_t), walker._new_report(1)
     arguments = (case.proposal.kernel, MODEL.bind(np.zeros(SIZE)), walker.state, loop.Noise(*rows))
-    loop.advance(*arguments, 0, 2, plan, 0, True, report, np.empty((0, 2, 0)))
+    loop.advance(*arguments, 0, 2, plan, 0, True, report, np.empty((0, 2, 0)), NO_LINES)
     return walker.state.proposed[loop.POSITION].copy(), walker.state.scalars[loop.LOG_RATIO]
 
 
