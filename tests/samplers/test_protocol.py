@@ -3,6 +3,7 @@
 import _thread
 import gc
 import pickle
+import signal
 import subprocess
 import sys
 import threading
@@ -125,12 +126,21 @@ def test_chains_on_a_dask_cluster_join_into_the_local_result():
     xr.testing.assert_allclose(gi.estimate(joined(remote)), gi.estimate(joined(local)))
 
 
-def test_ctrl_c_ends_a_long_draw_and_the_draws_so_far_give_a_summary():
+@pytest.fixture
+def interruptible():
+    """A shell starts its background jobs with Ctrl-C ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+def test_ctrl_c_ends_a_long_draw_and_the_draws_so_far_give_a_summary(interruptible):
     model, step = make_step("GIMALA")
 
     def stall(trace, draw):
+        assert draw.draw_idx <= 400, "The long draw was not interrupted."
         if draw.draw_idx == 400:
-            step._chain._trajectory, step._chain._repeats = None, 10**12
+            step._chain._trajectory, step._chain._repeats = None, 10**8
             step._ahead.clear()
             threading.Timer(0.2, _thread.interrupt_main).start()
 
