@@ -5,7 +5,7 @@ computes from data and hyperparameters alone.
 """
 
 from collections.abc import Callable, Iterable, Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -24,9 +24,8 @@ from ..latent import triangular
 Operation = Callable[..., Sequence[Any]]
 
 # PyTensor's own Python versions of these loop over the elements.
+_FOLDED: dict[type, np.ufunc] = {ps.Add: np.add, ps.Mul: np.multiply}
 _ELEMENTWISE: dict[type, Callable[..., Any]] = {
-    ps.Add: lambda *terms: reduce(np.add, terms),
-    ps.Mul: lambda *terms: reduce(np.multiply, terms),
     ps.Clip: np.clip,
     ps.Second: lambda like, value: np.broadcast_arrays(like, value)[1],
     ps.Cast: lambda value: value,
@@ -35,22 +34,46 @@ _ELEMENTWISE: dict[type, Callable[..., Any]] = {
 }
 
 
-def _operation(node: Apply) -> Operation:
+def _ufunc(node: Apply) -> Callable[..., Any] | None:
+    """NumPy's function for arithmetic on doubles. It returns a new array, or takes `out`."""
+    if not isinstance(node.op, Elemwise) or node.outputs[0].dtype != "float64":
+        return None
+    if node.inputs[0].dtype != "float64":
+        return None
+    scalar_op = node.op.scalar_op
+    if isinstance(scalar_op, ps.Clip):
+        return np.clip
+    if isinstance(scalar_op, ps.Add | ps.Mul) and len(node.inputs) > 1:
+        pair = _FOLDED[type(scalar_op)]
+        if len(node.inputs) == 2:
+            return pair
+        return lambda *terms, out=None: reduce(partial(pair, out=out), terms)
+    ufunc = getattr(np, (getattr(scalar_op, "nfunc_spec", None) or [""])[0], None)
+    return ufunc if isinstance(ufunc, np.ufunc) and ufunc.nin == len(node.inputs) else None
+
+
+def _operation(node: Apply, overwritten: int | None = None) -> Operation:
+    """`overwritten` is the place of an input that the result of a `_ufunc` may replace."""
     op = node.op
+    if ufunc := _ufunc(node):
+        if overwritten is None:
+            return lambda *values: [np.asarray(ufunc(*values), np.float64)]
+        return lambda *values: [ufunc(*values, out=values[overwritten])]
+    if isinstance(op, Elemwise) and type(op.scalar_op) in _FOLDED:
+        pair, dtype = _FOLDED[type(op.scalar_op)], node.outputs[0].dtype
+        return lambda first, *rest: [
+            np.asarray(reduce(pair, rest, np.asarray(first, dtype)), dtype)
+        ]
     if isinstance(op, Elemwise) and type(op.scalar_op) in _ELEMENTWISE:
         function, dtype = _ELEMENTWISE[type(op.scalar_op)], node.outputs[0].dtype
-        if isinstance(op.scalar_op, ps.Add | ps.Mul):
-            return lambda first, *rest: [
-                np.asarray(function(np.asarray(first, dtype), *rest), dtype)
-            ]
         return lambda *values: [np.asarray(function(*values), dtype)]
-    if isinstance(op, Elemwise) and node.outputs[0].dtype == node.inputs[0].dtype == "float64":
-        ufunc = getattr(np, (getattr(op.scalar_op, "nfunc_spec", None) or [""])[0], None)
-        if isinstance(ufunc, np.ufunc) and ufunc.nin == len(node.inputs):
-            return lambda *values: [np.asarray(ufunc(*values))]
     if isinstance(op, DimShuffle) and not op.drop:
         padding = tuple(None if axis == "x" else slice(None) for axis in op.new_order)
-        return lambda value: [np.asarray(value).transpose(op.shuffle)[(*padding, ...)]]
+        order, index = op.shuffle, (*padding, ...)
+        return lambda value: [np.asarray(value).transpose(order)[index]]
+    if isinstance(op, DimShuffle) and op.new_order == tuple(sorted(op.shuffle)):
+        dropped = tuple(op.drop)
+        return lambda value: [np.asarray(value).squeeze(dropped)]
     if isinstance(op, CAReduce) and not node.inputs[0].ndim:
         # It may name an axis, and rely on a rewrite to remove it.
         return lambda value: [np.asarray(value, node.outputs[0].dtype)]
@@ -111,23 +134,41 @@ def dependents(outputs: Iterable[Variable], sources: Iterable[Variable]) -> set[
     return found
 
 
+def _spare_input(node: Apply, spare: set[Variable]) -> int | None:
+    """A matrix of the result's shape, among the first two inputs: a sum reads the others later."""
+    for place, variable in enumerate(node.inputs[:2]):
+        if variable not in spare or variable in node.inputs[2:]:
+            continue
+        if variable.ndim > 1 and variable.type.broadcastable == node.outputs[0].type.broadcastable:
+            return place
+    return None
+
+
 class _Schedule:
-    """Nodes in order. An intermediate array is freed after its last use."""
+    """Nodes in order. An intermediate array is freed or overwritten at its last use."""
 
     def __init__(self, nodes: Sequence[Apply], outputs: Sequence[Variable]) -> None:
         last_use = {variable: node for node in nodes for variable in node.inputs}
         self.outputs = outputs
         kept = set(outputs)
-        self.steps = [
-            (_operation(node), node, {v for v in node.inputs if last_use[v] is node} - kept)
-            for node in nodes
-        ]
+        # Arithmetic makes new arrays, but any other use of one may leave a view of it.
+        private = {node.outputs[0] for node in nodes if _ufunc(node)}
+        private -= {variable for node in nodes if not _ufunc(node) for variable in node.inputs}
+        self.steps = []
+        for node in nodes:
+            finished = {variable for variable in node.inputs if last_use[variable] is node} - kept
+            operation = _operation(node, _spare_input(node, finished & private))
+            self.steps.append((operation, node.inputs, node.outputs, finished))
 
     @np.errstate(all="ignore")
     def run(self, values: dict[Variable, Any]) -> list[Any]:
-        for operation, node, finished in self.steps:
-            results = operation(*[values[variable] for variable in node.inputs])
-            values.update(zip(node.outputs, results, strict=True))
+        value_of = values.__getitem__
+        for operation, inputs, outputs, finished in self.steps:
+            results = operation(*map(value_of, inputs))
+            if len(outputs) == 1:
+                values[outputs[0]] = results[0]
+            else:
+                values.update(zip(outputs, results, strict=True))
             for variable in finished:
                 del values[variable]
         return [values[variable] for variable in self.outputs]

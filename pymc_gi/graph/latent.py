@@ -17,7 +17,7 @@ from .fields import Field, FieldFinder
 from .interpreter import dependents
 from .layout import Layout
 from .model import Point, substitute, total
-from .priors import log_volume
+from .priors import Factored, log_volume
 from .reports import LinearReport
 
 
@@ -55,6 +55,7 @@ class LatentTarget:
             if field.prior.mean is not None
         }
         self._last: Conditional | None = None
+        self._known_priors: dict[str, tuple[Any, Factored, float]] = {}
         self._joined: tuple[list[Any], np.ndarray] | None = None
 
         # Compiling needs only shapes, so any point with a valid prior will do.
@@ -93,8 +94,8 @@ class LatentTarget:
                 return prior
         matrices, scales, deviations, means, weight, volume = [], [], [], {}, 0.0, 0.0
         for field in self.fields:
-            root, mean, log_weight = field.prior.factorise(point)
-            weight, volume = weight + log_weight, volume + log_volume(root)
+            (root, mean, log_weight), own_volume = self._factorised(field, point)
+            weight, volume = weight + log_weight, volume + own_volume
             if mean is not None:
                 means[field.name] = mean.reshape(field.prior.shape)
             matrix, scale = (None, root) if root.ndim == 1 else (root, np.ones(len(root)))
@@ -116,9 +117,20 @@ class LatentTarget:
         self._last = Conditional(theta, factor, deviations, means, weight, volume, key)
         return self._last
 
+    def _factorised(self, field: Field, point: Point) -> tuple[Factored, float]:
+        """A field's own prior often stays the same while θ moves its amplitude."""
+        key = self.graph.static.version, [point[name].tobytes() for name in field.prior.names]
+        if (known := self._known_priors.get(field.name)) and known[0] == key:
+            return known[1:]
+        factored = field.prior.factorise(point)
+        result = factored, log_volume(factored.root)
+        if self.prior_varies:
+            self._known_priors[field.name] = key, *result
+        return result
+
     def _join(self, matrices: list[Any], scales: list[np.ndarray]) -> np.ndarray:
-        if len(matrices) == 1 and matrices[0] is not None:
-            return np.require(matrices[0], requirements=["C", "W"])
+        if len(matrices) == 1 and (only := matrices[0]) is not None:
+            return only if only.flags.c_contiguous and only.flags.writeable else only.copy()
         if self._joined is None or any(map(operator.is_not, matrices, self._joined[0])):
             blocks = [
                 np.eye(s.size) if m is None else m for m, s in zip(matrices, scales, strict=True)

@@ -122,7 +122,7 @@ class LinearMap:
         probe = np.random.default_rng(0).standard_normal(shape).astype(vector.dtype)
         (expected,) = graph.program([cut])(dict(point) | {name: probe})
         self._converted: tuple[Any, np.ndarray] | None = None
-        for outputs in _readings(vector, cut, shape):
+        for outputs in _readings(vector, cut, shape, expected.size):
             self._program = graph.program(outputs)
             self.names = self._program.names
             matrix, scale = self.evaluate(point)
@@ -147,12 +147,12 @@ class LinearMap:
             matrix = np.ascontiguousarray(source, dtype=np.float64).reshape(-1, source.shape[-1])
             self._converted = source, matrix
         matrix = self._converted[1]
-        if (outer == outer[0]).all():
+        if outer.size == 1 or (outer == outer[0]).all():
             return matrix, scale * outer[0]
         return outer[:, None] * matrix if outer.size == len(matrix) else matrix, scale
 
 
-def _readings(vector: Variable, cut: Variable, shape: tuple[int, ...]) -> Any:
+def _readings(vector: Variable, cut: Variable, shape: tuple[int, ...], n_sites: int) -> Any:
     """Graphs for (scale, matrix, scale of its rows), the cheapest guess first."""
     ones = pt.ones(shape, dtype=vector.dtype)
     reached = value_dependents([cut], [vector])
@@ -163,7 +163,7 @@ def _readings(vector: Variable, cut: Variable, shape: tuple[int, ...]) -> Any:
     elif len(mixing) == 1 and is_product(mixing[0]):
         (left, right), output = mixing[0].inputs, mixing[0].outputs[0]
         inner, matrix = (right, left) if right in reached else (left, right.mT)
-        rows = pt.ones((matrix.shape[-2], 1), dtype=output.dtype)
+        rows = pt.ones((n_sites, 1), dtype=output.dtype)
         rows = pt.atleast_Nd(rows if right in reached else rows.T, n=output.ndim)
         if len(shape) == 1:
             outer = substitute([cut], {output: rows}) if cut is not output else [rows]

@@ -3,17 +3,22 @@
 import logging
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
+import numba
 import numpy as np
-from scipy.linalg import bandwidth, blas, lapack
+from scipy.linalg import blas, lapack
 
 _log = logging.getLogger("pymc.pymc_gi")
 
 
-@contextmanager
-def announced(size: int) -> Iterator[None]:
+def announced(size: int) -> AbstractContextManager[None]:
     """Tell the user about a factorisation that keeps them waiting."""
+    return _announced(size) if size > 500 else nullcontext()
+
+
+@contextmanager
+def _announced(size: int) -> Iterator[None]:
     if size >= 4000:
         _log.info(f"Factorising a {size} × {size} matrix, which takes a while.")
     began = time.perf_counter()
@@ -77,5 +82,13 @@ def solve(lower: np.ndarray, rows: np.ndarray, transpose: bool = False) -> np.nd
     return blas.dtrsm(1.0, lower.T, rows.T, trans_a=not transpose).T
 
 
+@numba.njit(cache=True)
 def is_lower(matrix: np.ndarray) -> bool:
-    return matrix.shape[0] == matrix.shape[1] and not bandwidth(matrix)[1]
+    """SciPy's `bandwidth` takes longer over its argument than a small matrix takes to factorise."""
+    for row in range(len(matrix)):
+        above, found = matrix[row, row + 1 :], False
+        for i in range(above.size):
+            found |= above[i] != 0.0
+        if found:
+            return False
+    return matrix.shape[0] == matrix.shape[1]

@@ -32,7 +32,7 @@ def draws_at_once(made: int, undisturbed: int) -> int:
     Draws made ahead are lost if the run ends or another step interferes, so they are few beside
     those since that last happened. A batch never crosses the end of a window or a round number.
     """
-    size = max(n for n in (1, 2, 5, 10, 25, 50, 100) if n == 1 or 4 * n <= min(made, undisturbed))
+    size = max(n for n in (1, 2, 5, 10, 25, 50, 100) if n == 1 or 4 * n <= undisturbed)
     return size - made % size
 
 
