@@ -14,9 +14,9 @@ _MGRAD_LENGTHS = {"tune": 1000, "draws": 5000}
 def _small_model_jobs(model: str) -> list[Job]:
     slow = model == "gp_pois_regr"
     return [
-        Job(model, "gi", {"repeats": 8 if slow else 20}, seconds=25),
+        Job(model, "gi", {"repeats": 20}, seconds=25),
         Job(model, "nutpie-diag", {"repeats": 4 if slow else 20}, seconds=22),
-        Job(model, "nutpie-low-rank", {"repeats": 8 if slow else 20}, seconds=15),
+        Job(model, "nutpie-low-rank", {"repeats": 20}, seconds=15),
         Job(model, "pymc-nuts", {"repeats": 1 if slow else 4}, seconds=18),
     ]
 
@@ -25,7 +25,7 @@ def _classification_jobs(model: str) -> list[Job]:
     small = model in ("gp-heart", "gp-ripley")
     jobs = [
         Job(model, "gi", {"repeats": 20 if small else 8}, seconds=30),
-        Job(model, "nutpie-diag", {"repeats": 8 if small else 4}, seconds=30),
+        Job(model, "nutpie-diag", {"repeats": 20 if small else 4}, seconds=30),
         Job(model, "mgrad", {"repeats": 4, **_MGRAD_LENGTHS}, seconds=20),
         Job(model, "pymc-nuts", {"repeats": 1}, seconds=25),
     ]
@@ -45,10 +45,10 @@ def _jobs(quick: bool) -> list[Job]:
     for model in models.GP_CLASSIFICATION:
         jobs += _classification_jobs(model)
     jobs.append(Job("learned-heart", "nutpie-diag", {"repeats": 2}, seconds=200))
-    for model, repeats in zip(models.LEARNED, (8, 3, 1), strict=True):
+    for model, repeats in zip(models.LEARNED, (8, 8, 1), strict=True):
         large = model == "learned-cox32"
         jobs += [
-            Job(model, "gi", {"repeats": repeats}, seconds=300 if large else 150),
+            Job(model, "gi", {"repeats": repeats}, seconds=300 if large else 200),
             Job(model, comparison.GRADIENT_TIMER, {"repeats": 30 if large else 300}, seconds=20),
         ]
     for model in models.COX:

@@ -21,7 +21,7 @@ _STICKY_AFTER = 15
 _TRANSITIONS_AT_ONCE = 500  # More would leave γ too few updates, and the progress bar too.
 _NUMBERS_AT_ONCE = 2**19
 _WORK_AT_ONCE = 1e9  # Under a second, so that Ctrl-C loses little.
-_FREE_WORK = 3000  # Such a step takes far less time than PyMC needs to record a draw.
+_FREE_WORK = 20_000  # This takes far less time than PyMC needs to record a draw.
 
 
 class Settings(NamedTuple):
@@ -160,7 +160,8 @@ class Chain(ABC):
         self._average_uses_score = self.score is Score.VALID
         self._finish_tuning(self._window)
         if self.settings.steps_per_draw is None:
-            spare = self._trajectory is not None and self._step_work < _FREE_WORK
+            moves = self._trajectory.moves if self._trajectory else math.inf
+            spare = moves * (1 + self._step_work) < _FREE_WORK
             self._repeats = min(MAX_STEPS_PER_DRAW, math.ceil(self._needed - 0.1) + spare)
             if self._plan().steps >= MAX_STEPS_PER_DRAW:
                 self.alarms.reached_cap(MAX_STEPS_PER_DRAW)
