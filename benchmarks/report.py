@@ -23,20 +23,20 @@ def fill_markers(page: str, sections: dict[str, str], missing: str | None = None
 
 def _environment_table(results: dict[str, Results]) -> str:
     suites_by_environment: dict[tuple[str, str], dict[str, None]] = {}
-    jobs_at_once = 0
+    crowded: dict[str, None] = {}
     for suite, stored in results.items():
         for result in stored.values():
             context = result["environment"]
             versions = ", ".join(" ".join(pair) for pair in context["versions"].items())
             suites_by_environment.setdefault((context["hardware"], versions), {})[suite] = None
-            if store.load_suite(suite).timed:
-                jobs_at_once = max(jobs_at_once, context["jobs_at_once"])
+            if store.load_suite(suite).timed and context["jobs_at_once"] > 1:
+                crowded[suite] = None
     rows = [[*key, ", ".join(suites)] for key, suites in suites_by_environment.items()]
     table = markdown_table(["Hardware", "Versions", "Suites"], rows)
-    if jobs_at_once > 1:
+    if crowded:
         table += (
-            f"\n\nThe timed jobs ran up to {jobs_at_once} at a time, each on its own core. "
-            "They then share the memory bus and the last cache, whichever sampler they run."
+            f"\n\nThe timed jobs of {', '.join(crowded)} ran side by side, each on its own core. "
+            "They then share the memory bus and the last cache. All others ran alone."
         )
     return table
 
