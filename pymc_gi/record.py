@@ -105,15 +105,13 @@ class StatsWriter:
     def write_each(self, draws: DrawRecord) -> list[dict[str, Any]]:
         """The stats of each draw, as PyMC takes them."""
         stats = self.write(draws) | {"warning": None}
-        arrays = [(name, value) for name, value in stats.items() if type(value) is np.ndarray]
-        if len(draws.accept_prob) == 1:
-            return [stats | {name: a[0] if a.ndim > 1 else a.item() for name, a in arrays}]
-        each = [stats.copy() for _ in range(len(draws.accept_prob))]
-        for name, rows in arrays:
-            for one, value in zip(
-                each, list(rows) if rows.ndim > 1 else rows.tolist(), strict=True
-            ):
-                one[name] = value
+        each = [stats.copy() for _ in draws.accept_prob]
+        for name, values in stats.items():
+            if isinstance(values, np.ndarray):
+                for one, value in zip(
+                    each, values if values.ndim > 1 else values.tolist(), strict=True
+                ):
+                    one[name] = value
         return each
 
 

@@ -279,7 +279,7 @@ class Chain(ABC):
         """Called a few times in the pilot run."""
 
     def _finish_tuning(self, window: Window) -> None:  # noqa: B027
-        """`window` holds the states since the proposal last changed."""
+        """`window` holds the states of the last, unfinished window of tuning."""
 
     def _is_exact(self) -> bool:
         """Whether the fit is so good that refitting could only add noise."""

@@ -129,8 +129,8 @@ class LatentTarget:
         return result
 
     def _join(self, matrices: list[Any], scales: list[np.ndarray]) -> np.ndarray:
-        if len(matrices) == 1 and (only := matrices[0]) is not None:
-            return only if only.flags.c_contiguous and only.flags.writeable else only.copy()
+        if len(matrices) == 1 and matrices[0] is not None:
+            return np.require(matrices[0], requirements=["C", "W"])
         if self._joined is None or any(map(operator.is_not, matrices, self._joined[0])):
             blocks = [
                 np.eye(s.size) if m is None else m for m, s in zip(matrices, scales, strict=True)

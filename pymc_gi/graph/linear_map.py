@@ -147,7 +147,7 @@ class LinearMap:
             matrix = np.ascontiguousarray(source, dtype=np.float64).reshape(-1, source.shape[-1])
             self._converted = source, matrix
         matrix = self._converted[1]
-        if outer.size == 1 or (outer == outer[0]).all():
+        if (outer == outer[0]).all():
             return matrix, scale * outer[0]
         return outer[:, None] * matrix if outer.size == len(matrix) else matrix, scale
 

@@ -3,7 +3,7 @@
 import logging
 import time
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import contextmanager
 
 import numba
 import numpy as np
@@ -12,13 +12,9 @@ from scipy.linalg import blas, lapack
 _log = logging.getLogger("pymc.pymc_gi")
 
 
-def announced(size: int) -> AbstractContextManager[None]:
-    """Tell the user about a factorisation that keeps them waiting."""
-    return _announced(size) if size > 500 else nullcontext()
-
-
 @contextmanager
-def _announced(size: int) -> Iterator[None]:
+def announced(size: int) -> Iterator[None]:
+    """Tell the user about a factorisation that keeps them waiting."""
     if size >= 4000:
         _log.info(f"Factorising a {size} × {size} matrix, which takes a while.")
     began = time.perf_counter()

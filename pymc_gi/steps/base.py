@@ -207,7 +207,7 @@ class GIStep(ArrayStepShared):
     def _is_undisturbed(self, point: Point) -> bool:
         return (
             fingerprint(point, self.var_names) == self._returned
-            and (fingerprint(point, self._watched) if self._watched else b"") == self._context
+            and fingerprint(point, self._watched) == self._context
             and not self._graph.data_replaced()
         )
 

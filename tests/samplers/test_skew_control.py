@@ -7,6 +7,7 @@ import pytest
 
 import pymc_gi as gi
 from benchmarks.exchangeable import add_field
+from pymc_gi.record import read_steps
 
 from .tools import assert_mean, sample, standard_error
 
@@ -17,12 +18,9 @@ def test_it_leaves_no_bias_and_removes_most_of_what_the_score_leaves(
 ):
     def averages():
         idata = sample(step, 2000)
-        draws = [idata.posterior[name].values.reshape(2, 2000, -1) for name in step.var_names]
-        stats = idata.sample_stats
-        ends = [int(stats[f"gi_end_0_{name}"][0, 0]) for name in step.var_names]
-        order = np.argsort(ends)
-        truth = np.hstack([truths[step.var_names[i]] for i in order])
-        return np.concatenate([draws[i] for i in order], 2) + stats["gi_average_0"].values - truth
+        (record,) = read_steps(idata.sample_stats)
+        misses = [np.atleast_3d(idata.posterior[n].values - truths[n]) for n in record.elements]
+        return np.concatenate(misses, axis=2) + record.average
 
     with pm.Model():
         truths = add_field("field", size, intercept_sd)
