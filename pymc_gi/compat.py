@@ -4,9 +4,13 @@ from typing import Any
 
 import arviz as az
 import xarray as xr
+from pymc.step_methods.compound import BlockedStep
 
 SUMMARY_DIM = "metric" if az.__version__.startswith("0.") else "summary"
 """The dimension that lists the statistics in `az.summary(fmt="xarray")`."""
+
+TELLS_TUNE = hasattr(BlockedStep, "setup_chain")
+"""Whether a step learns how long tuning lasts."""
 
 
 def get_group(idata: Any, name: str) -> xr.Dataset | None:

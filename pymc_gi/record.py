@@ -35,7 +35,7 @@ class DrawRecord(NamedTuple):
 
     accept_prob: np.ndarray
     gamma: float
-    n_steps: int
+    n_steps: np.ndarray | int
     mean_accept_prob: np.ndarray
     n_nonfinite: np.ndarray
     noise_norm: np.ndarray | float

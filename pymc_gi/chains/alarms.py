@@ -54,9 +54,12 @@ class Alarms:
                 "target_accept or lower gamma, or use NUTS.",
             )
 
-    def watch_hyperparameters(self, moved: bool) -> None:
-        self._hyperparameter_streak = 0 if moved else self._hyperparameter_streak + 1
-        if self._hyperparameter_streak >= _HYPERPARAMETERS_STUCK_AFTER:
+    def watch_hyperparameters(self, moved: np.ndarray) -> None:
+        """Takes whether each of some successive tries moved them."""
+        ends = [-1 - self._hyperparameter_streak, *np.flatnonzero(moved).tolist(), moved.size]
+        streaks = np.diff(ends) - 1
+        self._hyperparameter_streak = int(streaks[-1])
+        if streaks.max() >= _HYPERPARAMETERS_STUCK_AFTER:
             self._sound(
                 "hyperparameters",
                 f"The hyperparameters did not move in {_HYPERPARAMETERS_STUCK_AFTER} tries, so "

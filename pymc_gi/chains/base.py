@@ -16,11 +16,12 @@ from ..tuning.pace import MAX_STEPS_PER_DRAW, steps_guessed, steps_needed, traje
 from ..tuning.trajectory import TrajectoryTuner
 from ..tuning.windows import Window, draws_at_once, ends_window, window_end, window_length
 from .alarms import Alarms
+from .packing import PACKING, packed
 
 _STICKY_AFTER = 15
 _TRANSITIONS_AT_ONCE = 500  # More would leave γ too few updates, and the progress bar too.
-_NUMBERS_AT_ONCE = 2**19
-_WORK_AT_ONCE = 1e9  # Under a second, so that Ctrl-C loses little.
+NUMBERS_AT_ONCE = 2**19
+WORK_AT_ONCE = 1e9  # Under a second, so that Ctrl-C loses little.
 _FREE_WORK = 20_000  # This takes far less time than PyMC needs to record a draw.
 
 
@@ -58,6 +59,8 @@ class Chain(ABC):
         self.gamma = GammaTuner(settings.target_accept, settings.gamma)
         self.alarms = Alarms()
         self.tuning = True
+        self.packs = False
+        """Whether the chain is tuning, and in the way of `packing`."""
         self._window = Window(size)
         self._last_window: Window | None = None
         self._draws_made = 0
@@ -93,15 +96,34 @@ class Chain(ABC):
         """The next draws and their record. Nothing else has touched the last `undisturbed`."""
         if self.tuning and self._draws_made and ends_window(self._draws_made):
             self._end_window(rng)
+        if not self.packs:
+            return self._batch(draws_at_once(self._draws_made, undisturbed), rng)
+        if self._rests():
+            # Nothing is learned from most of these draws, so only the last of a pack is made.
+            count = draws_at_once(self._draws_made, undisturbed) // PACKING
+            return self._batch(max(1, count), rng, PACKING)
+        batches = []
+        while not batches or self._draws_made % PACKING:
+            count = draws_at_once(self._draws_made, undisturbed + self._draws_made % PACKING)
+            batches.append(self._batch(count, rng))
+        return packed(batches)
+
+    def _batch(
+        self, most: int, rng: np.random.Generator, weight: int = 1
+    ) -> tuple[np.ndarray, DrawRecord]:
+        """Each draw stands for `weight` draws of the schedule."""
         plan = self._plan()
         count = min(
-            draws_at_once(self._draws_made, undisturbed),
+            most,
             max(1, _TRANSITIONS_AT_ONCE // plan.transitions),
-            max(1, int(_WORK_AT_ONCE / (1 + self._step_work * plan.steps))),
-            max(1, _NUMBERS_AT_ONCE // self.walker.state.current.size),
+            max(1, int(WORK_AT_ONCE / (1 + self._step_work * plan.steps))),
+            max(1, NUMBERS_AT_ONCE // self.walker.state.current.size),
         )
+        beyond = (self._draws_made + count) % PACKING
+        if self.packs and weight == 1 and beyond < count:
+            count -= beyond
         positions, draws = self._advance(plan, count, rng)
-        self._draws_made += len(positions)
+        self._draws_made += count * weight
         tally = draws.total()
         if self.tuning:
             self._tune(tally)
@@ -142,7 +164,7 @@ class Chain(ABC):
     def stop_tuning(self) -> None:
         if not self.tuning:
             return
-        self.tuning = False
+        self.tuning = self.packs = False
         self.gamma.freeze()
         if self._trajectory:
             self._trajectory.tuner.freeze()
@@ -176,7 +198,7 @@ class Chain(ABC):
     def _advance(
         self, plan: loop.Plan, count: int, rng: np.random.Generator
     ) -> tuple[np.ndarray, Draws]:
-        """Make up to `count` draws. Return their positions, and the vectors of their record."""
+        """Make `count` draws. Return their positions, and the vectors of their record."""
         observed = self.tuning and not self._rests()
         draws = self._run(plan, count, rng, self._observe if observed else None)
         return draws.points[:, loop.POSITION], draws._replace(vectors=self._complete(draws))

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..kernels.averages import NO_LINES, SiteLines
+from ..kernels.density import Density
 from ..kernels.scalar import PRECISION
 from ..kernels.walker import Draws, Walker
 from ..latent import triangular
@@ -18,10 +19,11 @@ from ..record import Score
 from ..tuning.score_check import check_score
 from ..tuning.windows import Window, window_end, window_length
 from .base import Chain, Settings
+from .packing import PACKED_TUNE, PACKING
 
 _CHEAP_TO_FACTORISE = 100
 _STATES_TO_FIT_SKEW = 50
-_CHEAP_VARIANCE = 64  # The diagonal of A costs a factorisation, each time that A changes.
+CHEAP_VARIANCE = 64  # The diagonal of A costs a factorisation, each time that A changes.
 
 
 class FieldChain(Chain):
@@ -110,7 +112,7 @@ class FieldChain(Chain):
 
     def _report(self, rows: np.ndarray) -> np.ndarray:
         needs = self.target.report.needs_whitened, self.target.report.needs_arguments
-        return self.target.report(self.prior, *self.frame.convert(rows, *needs))
+        return self.target.report(self.prior.multipliers, *self.frame.convert(rows, *needs))
 
     def _finish_tuning(self, window: Window) -> None:
         wanted = self.settings.record and self._is_free() and not self._is_exact()
@@ -145,7 +147,7 @@ class FieldChain(Chain):
                 self._variance = self._report(np.eye(self.size)) ** 2
             return (1 / draws.points[:, PRECISION]) @ self._variance
         if self._variance is None:
-            if self.target.prior_varies and self.size > _CHEAP_VARIANCE:
+            if self.target.prior_varies and self.size > CHEAP_VARIANCE:
                 self._variance = np.array(np.nan)
             elif isinstance(frame, SiteFrame) and self.target.report.is_arguments:
                 self._variance = frame.proposal.kernel.covariance.main_diagonal()
@@ -187,9 +189,13 @@ class FieldChain(Chain):
         wanted = min(40, max(6, 1024 // self.start.probe.n_colours))
         spacing = max(1, window_length(self._draws_made) // wanted)
         for position in positions[-self._draws_made % spacing :: spacing]:
-            self._recent.append(self._arguments(position))
+            density, arguments = self._likelihood_at(position)
+            self._recent.append(arguments)
             if self._may_refit(window_end(self._draws_made)):
-                self._average.add(self.density, self._recent[-1])
+                self._average.add(density, arguments)
+
+    def _likelihood_at(self, position: np.ndarray) -> tuple[Density, np.ndarray]:
+        return self.density, self._arguments(position)
 
     def _pilot_observed(self) -> None:
         self._recent.append(self._arguments(self.walker.position))
@@ -210,6 +216,8 @@ class FieldChain(Chain):
         return True
 
     def _may_refit(self, draw: int) -> bool:
+        if self.packs and draw > PACKED_TUNE * PACKING:
+            return False
         cheap = self.target.prior_varies or self.size <= _CHEAP_TO_FACTORISE
         return cheap or draw in (80, 300) or draw > 600
 

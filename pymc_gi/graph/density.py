@@ -2,7 +2,8 @@
 
 import logging
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -39,6 +40,20 @@ class MissingDerivative(ValueError):
         )
 
 
+def mode_and_options(compile_kwargs: Mapping[str, Any] | None) -> tuple[Mode, dict[str, Any]]:
+    options = dict(compile_kwargs or {}) | {"on_unused_input": "ignore"}
+    return get_mode(options.pop("mode", None) or "NUMBA"), options
+
+
+@contextmanager
+def compiling(graph: ModelGraph) -> Iterator[None]:
+    """In which a graph that Numba could only call back in Python raises."""
+    with graph.model, warnings.catch_warnings():
+        warnings.filterwarnings("error", "Numba will use object mode")
+        warnings.filterwarnings("ignore", ".*(Cannot cache|faster on contig|link to a BLAS)")
+        yield
+
+
 class CompiledDensity:
     """`output` as a function of the `free` variables, laid end to end.
 
@@ -72,6 +87,10 @@ class CompiledDensity:
         """The other variables of the model that it depends on."""
         return self._hoisted.names
 
+    def context_graphs(self) -> list[Variable]:
+        """What `bind` lays end to end, if the parameters are variables of the model."""
+        return [*self._hoisted.packed, *(self._graph.inputs[name] for name in self._parameters)]
+
     def bind(self, point: Point) -> Density:
         """Fix the other variables and the data."""
         tail = [point[name] for name in self._parameters]
@@ -94,18 +113,15 @@ class CompiledDensity:
 
     def _compile(self, point: Point) -> None:
         moving = [*self._free.values(), *self._parameters.values()]
-        self._hoisted = Hoisted(self._graph, self._output, moving, point)
-        self.work = guess_work(self._hoisted.output, self._hoisted.size)
+        self._hoisted = Hoisted(self._graph, [self._output], moving, point)
+        self.work = guess_work(self._hoisted.outputs[0], self._hoisted.size)
         self._tail = Layout({name: np.shape(point[name]) for name in self._parameters})
         position = pt.tensor("position", dtype="float64", shape=(self._layout.size,))
         inputs = [position, self._hoisted.context]
         outputs = self._outputs(position)
-        options = self._compile_kwargs | {"on_unused_input": "ignore"}
-        mode = get_mode(options.pop("mode", None) or "NUMBA")
+        mode, options = mode_and_options(self._compile_kwargs)
         self.native = isinstance(mode.linker, NumbaLinker)
-        with self._graph.model, warnings.catch_warnings():
-            warnings.filterwarnings("error", "Numba will use object mode")
-            warnings.filterwarnings("ignore", ".*(Cannot cache|faster on contig|link to a BLAS)")
+        with compiling(self._graph):
             if self.native:
                 try:
                     fast = with_vector_maths(mode)
@@ -144,15 +160,15 @@ class CompiledDensity:
 
     def _in_double_precision(self) -> tuple[Variable, list[Variable]]:
         """A private copy of the graph, in float64 if its operations allow that."""
-        free = [self._free[name] for name in self._layout.shapes]
+        (output,), free = self._hoisted.outputs, [self._free[name] for name in self._layout.shapes]
         if any(variable.dtype != "float64" for variable in free):
             wide = [variable.type.clone(dtype="float64")() for variable in free]
             changes = dict(zip(free, wide, strict=True))
             try:
-                return clone_replace(self._hoisted.output, changes, rebuild_strict=False), wide
+                return clone_replace(output, changes, rebuild_strict=False), wide
             except (TypeError, ValueError, AssertionError):
                 _log.debug("The model is evaluated in single precision.", exc_info=True)
-        return clone_replace(self._hoisted.output), free
+        return clone_replace(output), free
 
 
 def _gradient(output: Variable, free: list[Variable], order: int) -> list[Variable]:

@@ -32,12 +32,12 @@ def piece(vector: Variable, start: int, shape: tuple[int, ...], dtype: str) -> V
 
 
 class Hoisted:
-    """`output` as a function of `free` and `context` alone."""
+    """`outputs` as a function of `free` and `context` alone."""
 
     def __init__(
-        self, graph: ModelGraph, output: Variable, free: Sequence[Variable], point: Point
+        self, graph: ModelGraph, outputs: Sequence[Variable], free: Sequence[Variable], point: Point
     ) -> None:
-        frontier = _frontier(output, free)
+        frontier = _frontier(outputs, free)
         sources = [*graph.inputs.values(), *(d for d in graph.data if not is_structural(d))]
         changing = value_dependents(frontier, sources, masks_change_shapes=True)
         self.context = pt.dvector("context")
@@ -52,8 +52,8 @@ class Hoisted:
             elif not isinstance(variable, Constant):
                 changes[variable] = _constant(variable, value)
         changes = {old: _like(old, new) for old, new in changes.items()}
-        (self.output,) = substitute([output], changes)
-        self.size = start
+        self.outputs = substitute(outputs, changes)
+        self.packed, self.size = packed, start
         self._program = graph.program(packed)
         self.names = self._program.names
 
@@ -65,10 +65,10 @@ class Hoisted:
         return np.concatenate([np.empty(0), *map(np.ravel, (*values, *tail))], dtype=np.float64)
 
 
-def _frontier(output: Variable, free: Sequence[Variable]) -> list[Variable]:
-    moving = dependents([output], free)
+def _frontier(outputs: Sequence[Variable], free: Sequence[Variable]) -> list[Variable]:
+    moving = dependents(outputs, free)
     frontier: dict[Variable, None] = {}
-    pending = [output]
+    pending = list(outputs)
     visited = set(free)
     while pending:
         variable = pending.pop()
@@ -100,6 +100,17 @@ def value_dependents(
         if masked or not isinstance(node.op, Shape | Shape_i):
             found.update(node.outputs)
     return found
+
+
+def shapes_follow(outputs: Sequence[Variable], sources: Sequence[Variable]) -> bool:
+    """Whether the values of `sources` may change a shape, as a mask does."""
+    moving = value_dependents(outputs, sources)
+    for node in toposort(outputs):
+        kind = type(node.op).__name__
+        deciding = node.inputs[kind == "AdvancedSubtensor" :]
+        if kind in _SHAPED_BY_VALUES and not moving.isdisjoint(deciding):
+            return True
+    return False
 
 
 def _is_large(variable: Variable, value: Any) -> bool:

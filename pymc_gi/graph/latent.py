@@ -1,23 +1,23 @@
 """A PyMC model as the latent Gaussian target of `latent.prior.Target`."""
 
-import operator
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
-from scipy.linalg import block_diag
 
 from ..kernels.density import Density
+from ..kernels.prior_function import PriorFunction
 from ..latent import triangular
-from ..latent.prior import Conditional, PriorFactor
+from ..latent.prior import Conditional
+from .conditionals import Conditionals
 from .density import CompiledDensity
 from .fields import Field, FieldFinder
 from .interpreter import dependents
 from .layout import Layout
 from .model import Point, substitute, total
-from .priors import Factored, log_volume
+from .priors import log_volume
 from .reports import LinearReport
 
 
@@ -34,16 +34,18 @@ class LatentTarget:
         self._point = dict(finder.points[0])
         self.layout = Layout({name: np.shape(self._point[name]) for name in owned})
         self._dtypes = {name: self.graph.inputs[name].dtype for name in owned}
-        self._prior_names = list(dict.fromkeys(name for field in fields for name in field.names))
+        self.prior_names = list(dict.fromkeys(name for field in fields for name in field.names))
         is_field = {field.name for field in fields}
         others = {name: s for name, s in self.layout.shapes.items() if name not in is_field}
-        self.hyper = Layout({n: s for n, s in others.items() if n in self._prior_names})
-        self.cheap = Layout({n: s for n, s in others.items() if n not in self._prior_names})
+        self.hyper = Layout({n: s for n, s in others.items() if n in self.prior_names})
+        self.cheap = Layout({n: s for n, s in others.items() if n not in self.prior_names})
         self.n_hyper, self.n_cheap = self.hyper.size, self.cheap.size
         self.site_shapes = [field.site_shape for field in fields]
-        self.whitened_layout = Layout(self.cheap.shapes | {f.name: f.prior.shape for f in fields})
-        self.argument_layout = Layout(self.cheap.shapes | {f.name: f.site_shape for f in fields})
-        self.prior_varies = bool(self._prior_names)
+        self._in_u = Layout({field.name: field.prior.shape for field in fields})
+        self._in_x = Layout({field.name: field.site_shape for field in fields})
+        self.whitened_layout = Layout(self.cheap.shapes | self._in_u.shapes)
+        self.argument_layout = Layout(self.cheap.shapes | self._in_x.shapes)
+        self.prior_varies = bool(self.prior_names)
         self.point_needs_whitened = any(field.prior.independent for field in fields)
         self.point_needs_arguments = not all(field.prior.independent for field in fields)
         for field in fields:
@@ -54,9 +56,7 @@ class LatentTarget:
             for field in fields
             if field.prior.mean is not None
         }
-        self._last: Conditional | None = None
-        self._known_priors: dict[str, tuple[Any, Factored, float]] = {}
-        self._joined: tuple[list[Any], np.ndarray] | None = None
+        self.conditionals = Conditionals(self)
 
         # Compiling needs only shapes, so any point with a valid prior will do.
         for point in (*finder.points[1:], finder.points[0]):
@@ -67,10 +67,12 @@ class LatentTarget:
             except np.linalg.LinAlgError:
                 if point is finder.points[0]:
                     raise
-        self._likelihood = self._compile(prior, order, options)
-        self.work = self._likelihood.work
+        self.likelihood = self._compile(prior, order, options)
+        self.work = self.likelihood.work
+        if self.n_hyper:
+            self.conditionals.compile(prior, self.likelihood, options)
         self.report = LinearReport(self, finder.deterministics, finder.points)
-        names = [*self._likelihood.context_names, *self._prior_names]
+        names = [*self.likelihood.context_names, *self.prior_names]
         names += [name for program in self._means.values() for name in program.names]
         self.context_names = [name for name in dict.fromkeys(names) if name not in owned]
         self._verify(finder.points)
@@ -78,6 +80,7 @@ class LatentTarget:
 
     def set_context(self, point: Point) -> None:
         self._point = {name: np.array(value) for name, value in point.items()}
+        self.conditionals.context_changed()
 
     def typed(self, layout: Layout, vector: np.ndarray) -> dict[str, np.ndarray]:
         values = layout.unflatten(vector)
@@ -86,57 +89,17 @@ class LatentTarget:
     def hyperparameters(self, values: np.ndarray) -> np.ndarray:
         return self.hyper.flatten(self.layout.unflatten(values))
 
+    def point_at(self, theta: np.ndarray) -> dict[str, np.ndarray]:
+        return self._point | self.typed(self.hyper, theta)
+
     def condition(self, theta: np.ndarray, known: Conditional | None = None) -> Conditional:
-        point = self._point | self.typed(self.hyper, theta)
-        key = self.graph.static.version, [point[name].tobytes() for name in self._prior_names]
-        for prior in (known, self._last):
-            if prior is not None and prior.key == key:
-                return prior
-        matrices, scales, deviations, means, weight, volume = [], [], [], {}, 0.0, 0.0
-        for field in self.fields:
-            (root, mean, log_weight), own_volume = self._factorised(field, point)
-            weight, volume = weight + log_weight, volume + own_volume
-            if mean is not None:
-                means[field.name] = mean.reshape(field.prior.shape)
-            matrix, scale = (None, root) if root.ndim == 1 else (root, np.ones(len(root)))
-            if field.linear_map:
-                mixing, inner = field.linear_map.evaluate(point)
-                if matrix is not None and not inner.all():
-                    raise np.linalg.LinAlgError(f"The amplitude of '{field.term}' is zero.")
-                matrix, scale = mixing if matrix is None else matrix, scale * inner
-            # A Cholesky factorisation that fails inside the model gives NaN.
-            if not np.isfinite(scale.sum() + (0.0 if matrix is None else matrix[-1].sum())):
-                raise np.linalg.LinAlgError(f"The covariance of '{field.term}' is not definite.")
-            matrices.append(matrix)
-            scales.append(scale)
-            deviations.append(root if root.ndim == 1 else None)
-        matrix = self._join(matrices, scales)
-        factor = PriorFactor(matrix, np.concatenate(scales), triangular.is_lower(matrix))
-        if self._last is not None and not self.prior_varies and _same(self._last.factor, factor):
-            factor = self._last.factor
-        self._last = Conditional(theta, factor, deviations, means, weight, volume, key)
-        return self._last
+        return self.conditionals.at(theta, known)
 
-    def _factorised(self, field: Field, point: Point) -> tuple[Factored, float]:
-        """A field's own prior often stays the same while θ moves its amplitude."""
-        key = self.graph.static.version, [point[name].tobytes() for name in field.prior.names]
-        if (known := self._known_priors.get(field.name)) and known[0] == key:
-            return known[1:]
-        factored = field.prior.factorise(point)
-        result = factored, log_volume(factored.root)
-        if self.prior_varies:
-            self._known_priors[field.name] = key, *result
-        return result
+    def key(self, theta: np.ndarray) -> Any:
+        return self.conditionals.key(theta)
 
-    def _join(self, matrices: list[Any], scales: list[np.ndarray]) -> np.ndarray:
-        if len(matrices) == 1 and matrices[0] is not None:
-            return np.require(matrices[0], requirements=["C", "W"])
-        if self._joined is None or any(map(operator.is_not, matrices, self._joined[0])):
-            blocks = [
-                np.eye(s.size) if m is None else m for m, s in zip(matrices, scales, strict=True)
-            ]
-            self._joined = matrices, block_diag(*blocks)
-        return self._joined[1]
+    def prior_function(self, prior: Conditional) -> PriorFunction:
+        return self.conditionals.function(prior)
 
     def _compile(self, prior: Conditional, order: int, options: Any) -> CompiledDensity:
         """The log density less the fields' priors, as a function of φ and the sites."""
@@ -157,7 +120,7 @@ class LatentTarget:
                 mean = parameters[field.name] = vector.type()
             free[field.name] = pt.tensor(dtype="float64", shape=field.site_shape)
             output = self._in_sites(output, field, free[field.name], mean)
-        point = self._point | prior.means
+        point = self._with_means(prior)
         return CompiledDensity(
             self.graph, output, free, self.argument_layout, point, order, options, parameters
         )
@@ -178,57 +141,78 @@ class LatentTarget:
         # Only its shape can still be in use.
         return substitute([output], {vector: zeros})[0]
 
-    def density(self, prior: Conditional) -> Density:
-        point = self._point | self.typed(self.hyper, prior.theta) | prior.means
-        return self._likelihood.bind(point)
+    def _own(self, field: Field, vectors: np.ndarray) -> np.ndarray:
+        """A field's part of vectors that are as long as u."""
+        return vectors[..., self._in_u.slices[field.name]]
 
-    def _mean(self, field: Field, prior: Conditional, point: Point) -> np.ndarray:
-        program = self._means.get(field.name)
-        return prior.means[field.name] if program is None else program(point)[0]
+    def _with_means(self, prior: Conditional) -> dict[str, np.ndarray]:
+        return self.point_at(prior.theta) | {
+            field.name: self._own(field, prior.offsets).reshape(field.prior.shape)
+            for field in self.fields
+            if field.prior.mean is None
+        }
+
+    def density(self, prior: Conditional) -> Density:
+        return self.likelihood.bind(self._with_means(prior))
+
+    def _means_of(self, field: Field, prior: Conditional, rows: Point) -> np.ndarray:
+        """One row, or one for each of the `rows` of other variables."""
+        shape, program = field.prior.shape, self._means.get(field.name)
+        if program is None:
+            return self._own(field, prior.offsets).reshape(-1, *shape)
+        used = {name: rows[name] for name in program.names if name in rows}
+        points = [
+            self._point | {name: values[i, ...] for name, values in used.items()}
+            for i in range(max(map(len, used.values()), default=1))
+        ]
+        means = np.array([program(point)[0] for point in points])
+        return means.reshape(len(means), *(1,) * (len(shape) + 1 - means.ndim), *means.shape[1:])
 
     def whiten(self, prior: Conditional, values: np.ndarray) -> np.ndarray:
-        point = self._point | self.typed(self.layout, values)
+        rows = self.typed(self.layout, values[None])
         whitened = np.empty(self.whitened_layout.size)
-        whitened[: self.n_cheap] = self.cheap.flatten(point)
-        for field, deviations in zip(self.fields, prior.deviations, strict=True):
-            centred = (point[field.name] - self._mean(field, prior, point)).astype(float).ravel()
-            columns = self.whitened_layout.slices[field.name]
-            if deviations is None:
-                rows = self.argument_layout.slices[field.name]
-                block = tuple(
-                    slice(s.start - self.n_cheap, s.stop - self.n_cheap) for s in (rows, columns)
-                )
-                whitened[columns] = triangular.solve(prior.factor.matrix[block], centred)
+        whitened[: self.n_cheap] = self.cheap.flatten(rows)
+        for field in self.fields:
+            centred = (rows[field.name] - self._means_of(field, prior, rows)).astype(float).ravel()
+            own = self.whitened_layout.slices[field.name]
+            if field.prior.independent:
+                whitened[own] = centred / self._own(field, prior.multipliers)
             else:
-                whitened[columns] = centred / deviations
+                sites = prior.factor.matrix[self._in_x.slices[field.name]]
+                whitened[own] = triangular.solve(self._own(field, sites), centred)
         return whitened
 
-    def centred(self, index: int, prior: Conditional, whitened: Any, arguments: Any) -> np.ndarray:
+    def centred(
+        self, field: Field, multipliers: np.ndarray, whitened: Any, arguments: Any
+    ) -> np.ndarray:
         """A field variable less its prior mean."""
-        name, deviations = self.fields[index].name, prior.deviations[index]
-        if deviations is None:
-            amplitude = prior.factor.scale[self.whitened_layout.slices[name].start - self.n_cheap]
-            return arguments[..., self.argument_layout.slices[name]] / amplitude
-        return whitened[..., self.whitened_layout.slices[name]] * deviations
+        own = self._own(field, multipliers)
+        if field.prior.independent:
+            return whitened[..., self.whitened_layout.slices[field.name]] * own
+        return arguments[..., self.argument_layout.slices[field.name]] * own
 
     def points(self, prior: Conditional, whitened: Any, arguments: Any) -> dict[str, np.ndarray]:
         rows = arguments if whitened is None else whitened
         values = self.typed(self.cheap, rows[:, : self.n_cheap])
         if self.hyper.shapes:
-            values |= self.typed(self.hyper, prior.theta[None].repeat(len(rows), axis=0))
-        for index, field in enumerate(self.fields):
-            program = self._means.get(field.name)
-            count = len(rows) if program and not values.keys().isdisjoint(program.names) else 1
-            means = [
-                self._mean(field, prior, self._point | {n: v[i, ...] for n, v in values.items()})
-                for i in range(count)
-            ]
-            shape = field.prior.shape
-            padding = (1,) * (len(shape) - np.ndim(means[0]))
-            value = self.centred(index, prior, whitened, arguments).reshape(len(rows), *shape)
-            value = value + np.reshape(means, (count, *padding, *np.shape(means[0])))
+            values |= self.typed(self.hyper, prior.theta + np.zeros((len(rows), 1)))
+        for field in self.fields:
+            value = self.centred(field, prior.multipliers, whitened, arguments)
+            value = value.reshape(len(rows), *field.prior.shape)
+            value += self._means_of(field, prior, values)
             values[field.name] = value.astype(self._dtypes[field.name], copy=False)
         return values
+
+    def _log_volume(self, prior: Conditional) -> float:
+        """The log determinant of the map from u to the model's own field variables."""
+        return sum(
+            log_volume(
+                self._own(field, prior.multipliers)
+                if field.prior.independent
+                else self._own(field, prior.factor.matrix[self._in_x.slices[field.name]])
+            )
+            for field in self.fields
+        )
 
     def _verify(self, points: Sequence[Point]) -> None:
         """The pieces must add up to the model's own log density, up to a constant."""
@@ -249,7 +233,7 @@ class LatentTarget:
             except (np.linalg.LinAlgError, ValueError, AssertionError):
                 continue
             actual = self.density(prior).at(arguments)[0] - 0.5 * u @ u
-            gaps.append(expected - (actual + prior.log_weight - prior.log_volume))
+            gaps.append(expected - (actual + prior.log_weight - self._log_volume(prior)))
             sizes.append(abs(expected) + abs(actual))
         finite = np.isfinite(gaps)
         rounding = 1e-3 if "float32" in self._dtypes.values() else 1e-6
@@ -261,7 +245,3 @@ class LatentTarget:
                 "reproduce the model's log density: the covariance may be too ill conditioned. "
                 "Add jitter to it, or use GIMALA."
             )
-
-
-def _same(first: PriorFactor, second: PriorFactor) -> bool:
-    return np.array_equal(first.scale, second.scale) and np.array_equal(first.matrix, second.matrix)

@@ -4,7 +4,7 @@
 which is linear in the vector and through which the rest of the model sees it.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import takewhile
 from typing import Any
 
@@ -122,10 +122,13 @@ class LinearMap:
         probe = np.random.default_rng(0).standard_normal(shape).astype(vector.dtype)
         (expected,) = graph.program([cut])(dict(point) | {name: probe})
         self._converted: tuple[Any, np.ndarray] | None = None
-        for outputs in _readings(vector, cut, shape, expected.size):
-            self._program = graph.program(outputs)
+        for self.scale, self.matrix in _readings(vector, cut, shape, expected.size):
+            self._program = graph.program([v for v in (self.scale, self.matrix) if v is not None])
             self.names = self._program.names
-            matrix, scale = self.evaluate(point)
+            try:
+                matrix, scale = self.evaluate(point)
+            except ValueError:
+                continue
             if scale.size == size and (matrix is None or matrix.shape == (expected.size, size)):
                 actual = (
                     scale * probe.ravel() if matrix is None else matrix @ (scale * probe.ravel())
@@ -140,36 +143,41 @@ class LinearMap:
         scale = np.asarray(scale, dtype=np.float64).ravel()
         if not rest:
             return None, scale
-        source, outer = rest
-        outer = np.ravel(outer)
         # A matrix that did not change stays the same object, so its products are not redone.
-        if self._converted is None or self._converted[0] is not source:
-            matrix = np.ascontiguousarray(source, dtype=np.float64).reshape(-1, source.shape[-1])
-            self._converted = source, matrix
-        matrix = self._converted[1]
-        if (outer == outer[0]).all():
-            return matrix, scale * outer[0]
-        return outer[:, None] * matrix if outer.size == len(matrix) else matrix, scale
+        if self._converted is None or self._converted[0] is not rest[0]:
+            self._converted = rest[0], np.ascontiguousarray(rest[0], dtype=np.float64)
+        return self._converted[1], scale
 
 
-def _readings(vector: Variable, cut: Variable, shape: tuple[int, ...], n_sites: int) -> Any:
-    """Graphs for (scale, matrix, scale of its rows), the cheapest guess first."""
+def _readings(
+    vector: Variable, cut: Variable, shape: tuple[int, ...], n_sites: int
+) -> Iterator[tuple[Variable, Variable | None]]:
+    """Graphs for the scale and the matrix, the cheapest guess first."""
     ones = pt.ones(shape, dtype=vector.dtype)
     reached = value_dependents([cut], [vector])
     path = [v.owner for v in ancestors([cut]) if v in reached and v.owner]
     mixing = [node for node in path if _kind(node) in _MIXING]
     if not mixing:
-        yield substitute([cut], {vector: ones})
-    elif len(mixing) == 1 and is_product(mixing[0]):
+        yield substitute([cut], {vector: ones})[0], None
+    elif len(mixing) == 1 and is_product(mixing[0]) and len(shape) == 1:
         (left, right), output = mixing[0].inputs, mixing[0].outputs[0]
-        inner, matrix = (right, left) if right in reached else (left, right.mT)
-        rows = pt.ones((n_sites, 1), dtype=output.dtype)
-        rows = pt.atleast_Nd(rows if right in reached else rows.T, n=output.ndim)
-        if len(shape) == 1:
-            outer = substitute([cut], {output: rows}) if cut is not output else [rows]
-            yield substitute([inner, matrix, *outer], {vector: ones})
+        scale, matrix = (right, left) if right in reached else (left, right.mT)
+        if matrix.ndim != 2:
+            matrix = matrix.reshape((-1, matrix.shape[-1]))
+        later = [node for node in toposort([cut], blockers=[output]) if node.outputs[0] in reached]
+        factors = [v for node in later if _kind(node) in _SCALING for v in node.inputs]
+        if factors:
+            rows = pt.ones((n_sites, 1), dtype=output.dtype)
+            rows = pt.atleast_Nd(rows if right in reached else rows.T, n=output.ndim)
+            outer = substitute([cut], {output: rows})[0].ravel()
+            if all(v in reached or all(v.type.broadcastable) for v in factors):
+                scale = scale * outer[0]
+            else:
+                matrix = outer[:, None] * matrix
+        scale, matrix = substitute([scale, matrix], {vector: ones})
+        yield scale, matrix
     size = int(np.prod(shape))
     images = vectorize_graph(
         cut, {vector: pt.eye(size, dtype=vector.dtype).reshape((size, *shape))}
     )
-    yield [ones, images.reshape((size, -1)).T, pt.ones(())]
+    yield ones, images.reshape((size, -1)).T

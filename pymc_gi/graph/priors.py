@@ -14,6 +14,7 @@ from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.type import TensorType
 from scipy.linalg import block_diag
 
+from ..kernels.fit import is_lower
 from ..latent import triangular
 from .density import CompiledDensity
 from .layout import Layout
@@ -79,6 +80,7 @@ class StatedPrior:
     ) -> None:
         self.shape, self._form = shape, form
         self.mean: Variable | None = parameters[0]
+        self._spread_graph = parameters[1]
         self._spread = graph.program(parameters[1:])
         self.names = self._spread.names
         self.independent = form == "sd"
@@ -86,6 +88,14 @@ class StatedPrior:
 
     def allow_singular(self) -> None:
         self._may_be_singular = True
+
+    def root_graph(self) -> Variable | None:
+        """The root that `factorise` gives, where that is one operation on the model's graph."""
+        if self.independent:
+            return pt.broadcast_to(self._spread_graph, self.shape).ravel()
+        if self._form == "cov" and len(self.shape) == 1 and self.names:
+            return pt.linalg.cholesky(self._spread_graph)
+        return None
 
     def factorise(self, point: Point) -> Factored:
         spread = np.asarray(self._spread(point)[0], dtype=np.float64)
@@ -107,7 +117,7 @@ class StatedPrior:
         if self._form == "tau":
             return triangular.inverse(triangular.reverse_cholesky(matrix))
         if self._form == "chol":
-            if triangular.is_lower(matrix) and (matrix.diagonal() > 0).all():
+            if is_lower(matrix) and (matrix.diagonal() > 0).all():
                 return matrix
             matrix = matrix @ matrix.T
         # Rounding can leave eigenvalues just below zero. Adding as little again changes nothing.
@@ -149,6 +159,9 @@ class ProbedPrior:
 
     def allow_singular(self) -> None:
         pass
+
+    def root_graph(self) -> None:
+        return None
 
     def _separates(self) -> bool:
         first, second = np.random.default_rng(0).standard_normal((2, self._size))

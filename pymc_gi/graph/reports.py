@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from pytensor.graph.basic import Variable
 
-from ..latent.prior import Conditional
 from .fields import Field
 from .model import Point
 
@@ -101,7 +100,7 @@ class LinearReport:
         rounding = 1e-4 if actual.dtype == np.float32 else 1e-8
         return shifts, np.allclose(actual, step @ shifts, 0, rounding * np.abs(shifts).max())
 
-    def __call__(self, prior: Conditional, whitened: Any, arguments: Any) -> np.ndarray:
+    def __call__(self, multipliers: np.ndarray, whitened: Any, arguments: Any) -> np.ndarray:
         if self.is_arguments:
             return arguments
         target = self._target
@@ -110,6 +109,6 @@ class LinearReport:
             if self._at_sites[index]:
                 part = arguments[..., target.argument_layout.slices[field.name]]
             else:
-                part = target.centred(index, prior, whitened, arguments)
+                part = target.centred(field, multipliers, whitened, arguments)
             parts.append(part if shifts is None else part + parts[0] @ shifts)
         return np.concatenate(parts, axis=-1)

@@ -1,4 +1,4 @@
-"""A rewrite, for our compiled densities alone, that uses `kernels.elementary` on long vectors."""
+"""Rewrites, for our compiled functions alone, that put quicker kernels in place of PyTensor's."""
 
 import math
 import zlib

@@ -1,4 +1,4 @@
-"""The BLAS routines that Numba's `np.dot` does not reach. All matrices are C-ordered."""
+"""BLAS and LAPACK for compiled code. Matrices are C-ordered, so the routines see transposes."""
 
 from typing import Any
 
@@ -11,12 +11,15 @@ from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic
 
 # Calls go by symbol, not by address, so that they can be cached on disk.
-for _routine in ("dgemv", "dtrmv", "dtrsv"):
-    llvmlite.binding.add_symbol(
-        f"pymc_gi_{_routine}", get_cython_function_address("scipy.linalg.cython_blas", _routine)
-    )
+for _library, _routines in {
+    "blas": ("dgemv", "dtrmv", "dtrsv", "dgemm"),
+    "lapack": ("dpotrf", "dlauum", "dsyev"),
+}.items():
+    for _routine in _routines:
+        _address = get_cython_function_address(f"scipy.linalg.cython_{_library}", _routine)
+        llvmlite.binding.add_symbol(f"pymc_gi_{_routine}", _address)
 
-_UPPER, _PLAIN, _TRANSPOSED = ord("U"), ord("N"), ord("T")
+_UPPER, _LOWER, _PLAIN, _TRANSPOSED, _VECTORS = map(ord, "ULNTV")
 
 inline = numba.njit(
     fastmath={"reassoc", "contract"},
@@ -79,3 +82,33 @@ def lower_solve(matrix: np.ndarray, transpose: bool, vector: np.ndarray) -> None
     """Solves in place."""
     letter = _PLAIN if transpose else _TRANSPOSED
     _fortran("dtrsv", (_UPPER, letter, _PLAIN, vector.size, matrix, vector.size, vector, 1))
+
+
+@inline
+def inner_product(left: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
+    """leftᵀ·right, for matrices of one shape."""
+    rows, n = left.shape
+    _fortran("dgemm", (_PLAIN, _TRANSPOSED, n, n, rows, 1.0, right, n, left, n, 0.0, out, n))
+
+
+@inline
+def inner_square(lower: np.ndarray) -> None:
+    """Replaces L by the lower triangle of LᵀL."""
+    _fortran("dlauum", (_UPPER, len(lower), lower, len(lower), 0))
+
+
+@inline
+def factorise(matrix: np.ndarray, upper: bool) -> bool:
+    """Replaces one triangle by the Cholesky factor, and says whether the matrix is definite."""
+    size, fault = len(matrix), np.empty(1, np.int32)
+    _fortran("dpotrf", (_LOWER if upper else _UPPER, size, matrix, size, fault))
+    return fault[0] == 0 and matrix[-1, -1] < np.inf
+
+
+@inline
+def diagonalise(matrix: np.ndarray, values: np.ndarray) -> bool:
+    """Reads the lower triangle, and leaves the eigenvectors as rows. False if that fails."""
+    size, fault = len(matrix), np.empty(1, np.int32)
+    work = np.empty(40 * size)
+    _fortran("dsyev", (_VECTORS, _UPPER, size, matrix, size, values, work, work.size, fault))
+    return fault[0] == 0

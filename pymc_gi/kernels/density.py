@@ -50,7 +50,7 @@ def address_of(function: Any) -> int:
 
 
 @intrinsic
-def _call(typing_context: Any, address: Any, position: Any, context_values: Any) -> Any:
+def call(typing_context: Any, address: Any, position: Any, context_values: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         convention = context.call_conv
         function_type = convention.get_function_type(_OUTPUT, SIGNATURE)
@@ -70,7 +70,7 @@ def _call(typing_context: Any, address: Any, position: Any, context_values: Any)
 @numba.njit(cache=True)
 def evaluate(density: Density, position: np.ndarray, derivatives: np.ndarray) -> float:
     """Return the log density, and fill `derivatives` with as many as it holds."""
-    value, computed = _call(density.address, position, density.context)
+    value, computed = call(density.address, position, density.context)
     if value.size == 0:
         for i in range(derivatives.size):
             derivatives[i] = np.nan
@@ -110,7 +110,7 @@ def _run_python(position: np.ndarray, context: np.ndarray) -> tuple[np.ndarray, 
             value, derivatives = PythonDensity._live[context[0]].function(position, context[1:])
     except np.linalg.LinAlgError:
         value = derivatives = ()
-    return np.array(value, dtype=np.float64, ndmin=1), np.array(derivatives, dtype=np.float64)
+    return np.array(value, dtype=np.float64, ndmin=1), np.require(derivatives, np.float64, "W")
 
 
 @numba.njit(cache=True)

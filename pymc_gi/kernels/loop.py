@@ -247,9 +247,9 @@ def _compile_advance(source_digest: str) -> Any:
     return advance
 
 
-def _digest() -> str:
+def kernels_digest() -> str:
     sources = sorted(Path(__file__).parent.glob("*.py"))
     return hashlib.sha256(b"".join(source.read_bytes() for source in sources)).hexdigest()
 
 
-advance = _compile_advance(_digest())
+advance = _compile_advance(kernels_digest())

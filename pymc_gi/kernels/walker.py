@@ -60,13 +60,21 @@ class Draws(NamedTuple):
         )
 
 
-def joined_tallies(parts: list[np.ndarray]) -> np.ndarray:
-    """The tallies of one draw that is made of several."""
-    rows = np.array(parts)
-    joined = rows.sum(axis=0)
-    joined[: loop.LONGEST_STREAK] = rows[-1, : loop.LONGEST_STREAK]
-    joined[loop.LONGEST_STREAK] = rows[:, loop.LONGEST_STREAK].max()
+def joined_tallies(parts: np.ndarray) -> np.ndarray:
+    """The tallies of draws that are each made of several, which lie along the second axis."""
+    joined = parts.sum(axis=1)
+    joined[:, : loop.LONGEST_STREAK] = parts[:, -1, : loop.LONGEST_STREAK]
+    joined[:, loop.LONGEST_STREAK] = parts[..., loop.LONGEST_STREAK].max(axis=1)
     return joined
+
+
+def new_noise(proposal: Proposal, size: int, count: int, rng: np.random.Generator) -> loop.Noise:
+    white = rng.standard_normal((count, proposal.white_size))
+    coloured = np.ascontiguousarray(proposal.colour(white)) if proposal.colour else white
+    log_uniform, uniform = -rng.standard_exponential(count), rng.random(count)
+    return loop.Noise(
+        white, coloured, log_uniform, uniform, rng.chisquare(loop.T_DEGREES + size, count)
+    )
 
 
 class Walker:
@@ -102,7 +110,7 @@ class Walker:
         self._block_size = 32  # Blocks start small, since tuning soon discards them again.
         self.forget()
 
-    def _new_report(self, count: int, n_lines: int = 0) -> loop.Report:
+    def new_report(self, count: int, n_lines: int = 0) -> loop.Report:
         rows, size = self.state.current.shape
         return loop.Report(
             np.empty((count, rows, size)),
@@ -123,7 +131,7 @@ class Walker:
         lines: SiteLines = NO_LINES,
     ) -> Draws:
         """Make `count` draws, and show positions and gradients on the way to `observe`."""
-        report = self._new_report(count, lines.slopes.size)
+        report = self.new_report(count, lines.slopes.size)
         done, wanted = 0, count * plan.transitions
         while done < wanted:
             if self._cursor == len(self._noise.log_uniform):
@@ -156,20 +164,12 @@ class Walker:
 
     def _locating(self, proposal: Proposal, density: Density) -> tuple[Any, ...]:
         """The loop's arguments for no transition."""
-        nothing = (0, 0, loop.Plan(1.0), 0, True, self._new_report(0), _NO_TRAIL, NO_LINES)
+        nothing = (0, 0, loop.Plan(1.0), 0, True, self.new_report(0), _NO_TRAIL, NO_LINES)
         return (proposal.kernel, density, self.state, self._noise, *nothing)
-
-    def locate(self, proposal: Proposal, density: Density) -> None:
-        """Evaluate the current position, and make no transition."""
-        loop.advance(*self._locating(proposal, density))
 
     def _draw_noise(self, proposal: Proposal, rng: np.random.Generator) -> None:
         count = self._block_size = min(2 * self._block_size, self._largest_block)
-        white = rng.standard_normal((count, proposal.white_size))
-        coloured = np.ascontiguousarray(proposal.colour(white)) if proposal.colour else white
-        log_uniform, uniform = -rng.standard_exponential(count), rng.random(count)
-        chi_square = rng.chisquare(loop.T_DEGREES + self.position.size, count)
-        self._noise = loop.Noise(white, coloured, log_uniform, uniform, chi_square)
+        self._noise = new_noise(proposal, self.position.size, count, rng)
         self._cursor = 0
 
 

@@ -8,13 +8,14 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
+from ..kernels.fit import bordered_root
 from ..kernels.scalar import ScalarLangevin
 from ..kernels.site import SiteLangevin
 from ..kernels.symmetric import Symmetric
 from ..kernels.walker import Proposal
 from ..kernels.whitened import WhitenedLangevin
 from . import triangular
-from .approximation import Approximation, bordered_root
+from .approximation import Approximation
 from .low_rank import LowRank
 from .prior import PriorFactor
 from .sites import SiteTerms, off_diagonal
@@ -90,9 +91,11 @@ def _low_rank_covariance(prior: LowRank, terms: SiteTerms) -> tuple[Symmetric, n
     border = terms.border[:, cheap:] * kept
     root, change = bordered_root(
         (prior.vectors * (terms.diagonal * kept)) @ prior.vectors.T,
+        np.ones(len(prior.vectors)),
         border @ prior.vectors.T,
         terms.border[:, :cheap] - prior.jitter * border @ terms.border[:, cheap:].T,
     )
+    triangular.checked(root)
     loadings = np.block(
         [
             [np.eye(cheap), -prior.jitter * border],

@@ -1,12 +1,12 @@
 """The map from whitened fields to sites, and what the chains need from a model."""
 
-from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from ..kernels.density import Density
+from ..kernels.prior_function import Prior, PriorFunction
 from . import triangular
 
 
@@ -58,16 +58,26 @@ class Conditional(NamedTuple):
 
     theta: np.ndarray
     factor: PriorFactor
-    deviations: Sequence[np.ndarray | None]
-    """Per field: the prior sds if its elements are independent."""
-    means: dict[str, np.ndarray]
-    """The prior means that are not part of the likelihood's graph."""
+    multipliers: np.ndarray
+    """A field's own variable less its mean is these times u if its elements are independent, or
+    else times its sites."""
+    offsets: np.ndarray
+    """The prior means that are not part of the likelihood's graph, and zero for the others."""
     log_weight: float
     """What the model's log density holds beyond normalised Gaussian priors."""
-    log_volume: float
-    """The log determinant of the map from u to the model's own field variables."""
     key: Any
     """Stands for all that this prior was computed from."""
+
+    @classmethod
+    def from_kernel(cls, prior: Prior, key: Any) -> "Conditional":
+        if np.isnan(prior.log_weight):
+            raise np.linalg.LinAlgError("The covariance is not positive definite.")
+        factor = PriorFactor(prior.matrix, prior.scale, prior.is_lower)
+        return cls(prior.theta, factor, prior.multipliers, prior.offsets, prior.log_weight, key)
+
+    def for_kernel(self, likelihood: Density) -> Prior:
+        factor = self.factor.matrix, self.factor.is_lower, self.factor.scale
+        return Prior(self.theta, *factor, *self[2:4], float(self.log_weight), likelihood)
 
 
 class Report(Protocol):
@@ -78,7 +88,7 @@ class Report(Protocol):
     is_arguments: bool
     paired: bool
 
-    def __call__(self, prior: Conditional, whitened: Any, arguments: Any) -> np.ndarray: ...
+    def __call__(self, multipliers: np.ndarray, whitened: Any, arguments: Any) -> np.ndarray: ...
 
 
 class Target(Protocol):
@@ -100,6 +110,12 @@ class Target(Protocol):
     def condition(self, theta: np.ndarray, known: Conditional | None = None) -> Conditional:
         """Raises LinAlgError if the covariance is not positive definite."""
 
+    def key(self, theta: np.ndarray) -> Any:
+        """That of the `Conditional` at θ."""
+
+    def prior_function(self, prior: Conditional) -> PriorFunction:
+        """`condition` and `density` for compiled code, given the prior at any θ."""
+
     def density(self, prior: Conditional) -> Density:
         """g, as a function of the arguments."""
 
@@ -110,4 +126,7 @@ class Target(Protocol):
         """From the model's own variables, laid end to end."""
 
     def points(self, prior: Conditional, whitened: Any, arguments: Any) -> dict[str, np.ndarray]:
-        """The model's own variables for each row. Rows that it does not need may be None."""
+        """The model's own variables for each row. Rows that it does not need may be None.
+
+        The prior's vectors may have a row for each, too.
+        """

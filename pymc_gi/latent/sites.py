@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from ..kernels.density import Density
-from . import triangular
+from ..kernels.fit import Terms, gram_of
 from .curvature import CurvatureProbe, without_negative_part
 from .prior import PriorFactor
 
@@ -20,31 +20,25 @@ class SiteTerms:
         self.curvature = without_negative_part(probe.matrix(entries), cheap)
         self.origin = np.concatenate([centre[:cheap], np.zeros(centre.size - cheap)])
         self.linear = gradient + self.curvature @ (centre - self.origin)
-        self.among_sites = self.curvature[cheap:, cheap:] if cheap else self.curvature
-        self.border = self.curvature[:cheap].toarray()
-        self.diagonal = np.maximum(self.among_sites.diagonal(), 0.0)
-        self.is_diagonal = self.among_sites.nnz <= np.count_nonzero(self.among_sites.diagonal())
+        among_sites = self.curvature[cheap:, cheap:] if cheap else self.curvature
+        self.border = self.curvature[:cheap].toarray() if cheap else np.empty((0, centre.size))
+        self.diagonal = np.maximum(among_sites.diagonal(), 0.0)
+        pairs, couplings = off_diagonal(among_sites)
+        self.is_diagonal = not couplings.size
+        self.arrays = Terms(self.origin, self.linear, self.border, self.diagonal, pairs, couplings)
         self._gram: tuple[np.ndarray, np.ndarray] | None = None
 
     def __getstate__(self) -> dict[str, object]:
         return self.__dict__ | {"_gram": None}
 
     def gram(self, factor: PriorFactor) -> np.ndarray:
-        """A new array with the lower triangle of FᵀWF."""
-        matrix = factor.matrix
-        if self._gram is not None and self._gram[0] is matrix:
-            gram = self._gram[1]
-        elif not self.is_diagonal:
-            weighted = np.ascontiguousarray((self.among_sites @ matrix).T)
-            lower = factor.is_lower
-            gram = triangular.multiply(matrix, weighted, True) if lower else weighted @ matrix
-        else:
-            weighted = np.sqrt(self.diagonal)[:, None] * matrix
-            gram = triangular.inner_square(weighted) if factor.is_lower else weighted.T @ weighted
-        if (factor.scale == 1).all() and factor.is_lower and self._gram is None:
-            return gram
-        self._gram = (matrix, gram)
-        return gram * factor.scale * factor.scale[:, None]
+        """Of the matrix without its scale. It is kept where that scale looks likely to change."""
+        if self._gram is not None and self._gram[0] is factor.matrix:
+            return self._gram[1]
+        gram = gram_of(factor.matrix, factor.is_lower, self.arrays)
+        if not (factor.is_lower and (factor.scale == 1).all()):
+            self._gram = factor.matrix, gram
+        return gram
 
 
 class SiteAverage:
@@ -78,5 +72,7 @@ class SiteAverage:
 
 def off_diagonal(matrix: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
     """The coordinates and values below the diagonal."""
-    lower = sparse.tril(matrix, -1).tocoo()
-    return np.column_stack([lower.row, lower.col]).astype(np.int64), lower.data.astype(np.float64)
+    rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+    below = (matrix.indices < rows) & (matrix.data != 0)
+    pairs = np.column_stack([rows[below], matrix.indices[below]])
+    return pairs.astype(np.int64), matrix.data[below].astype(np.float64)

@@ -5,7 +5,6 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-import numba
 import numpy as np
 from scipy.linalg import blas, lapack
 
@@ -27,7 +26,7 @@ def _flipped(matrix: np.ndarray) -> np.ndarray:
     return matrix[::-1, ::-1].copy()
 
 
-def _checked(factor: np.ndarray, info: int) -> np.ndarray:
+def checked(factor: np.ndarray, info: int = 0) -> np.ndarray:
     if info or not np.isfinite(factor.diagonal()).all():
         raise np.linalg.LinAlgError("The matrix is not positive definite.")
     return factor
@@ -35,7 +34,7 @@ def _checked(factor: np.ndarray, info: int) -> np.ndarray:
 
 def cholesky(matrix: np.ndarray) -> np.ndarray:
     """The lower L with LLᵀ = matrix."""
-    return _checked(*lapack.dpotrf(matrix.T, lower=0)).T
+    return checked(*lapack.dpotrf(matrix.T, lower=0)).T
 
 
 def reverse_cholesky(matrix: np.ndarray) -> np.ndarray:
@@ -43,16 +42,11 @@ def reverse_cholesky(matrix: np.ndarray) -> np.ndarray:
 
     Reads the lower triangle only.
     """
-    return _flipped(_checked(*lapack.dpotrf(_flipped(matrix).T, lower=1, overwrite_a=1)).T)
+    return _flipped(checked(*lapack.dpotrf(_flipped(matrix).T, lower=1, overwrite_a=1)).T)
 
 
 def inverse(lower: np.ndarray) -> np.ndarray:
-    return _checked(*lapack.dtrtri(lower.T, lower=0)).T
-
-
-def inner_square(lower: np.ndarray) -> np.ndarray:
-    """The lower triangle of LᵀL. Overwrites L."""
-    return lapack.dlauum(lower.T, lower=0, overwrite_c=1)[0].T
+    return checked(*lapack.dtrtri(lower.T, lower=0)).T
 
 
 def outer_square(lower: np.ndarray) -> np.ndarray:
@@ -76,15 +70,3 @@ def solve(lower: np.ndarray, rows: np.ndarray, transpose: bool = False) -> np.nd
     if len(rows) == 1:
         return solve(lower, rows[0], transpose)[None]
     return blas.dtrsm(1.0, lower.T, rows.T, trans_a=not transpose).T
-
-
-@numba.njit(cache=True)
-def is_lower(matrix: np.ndarray) -> bool:
-    """SciPy's `bandwidth` takes longer over its argument than a small matrix takes to factorise."""
-    for row in range(len(matrix)):
-        above, found = matrix[row, row + 1 :], False
-        for i in range(above.size):
-            found |= above[i] != 0.0
-        if found:
-            return False
-    return matrix.shape[0] == matrix.shape[1]

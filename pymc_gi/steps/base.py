@@ -19,6 +19,8 @@ from rich.progress import TextColumn
 from rich.table import Column
 
 from ..chains.base import Settings
+from ..chains.packing import PACKED_TUNE, PACKING
+from ..compat import TELLS_TUNE
 from ..graph.layout import Layout
 from ..graph.model import ModelGraph, Point
 from ..kernels.density import Density
@@ -99,7 +101,7 @@ class GIStep(ArrayStepShared):
         super().__init__(resolve_variables(vars, self._model, name), {}, rng=rng)
         self.settings = settings
         self._compile_kwargs = compile_kwargs
-        self.tune = True
+        self.tune, self._packs = True, False
         self._build(initial_point)
 
     @abstractmethod
@@ -182,12 +184,20 @@ class GIStep(ArrayStepShared):
     def set_rng(self, rng: Any) -> None:
         """How PyMC 5 starts a chain."""
         self.rng = get_random_generator(rng, copy=False)
-        self.tune = True
+        self.tune, self._packs = True, False
         self.reset_tuning()
 
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
-        """How PyMC 6 starts a chain. The schedule does not use the lengths, which PyMC 5 lacks."""
+        """How PyMC 6 starts a chain."""
         self.set_rng(rng)
+        self._packs = tune == self.default_tune_steps
+
+    @property
+    def default_tune_steps(self) -> int | None:
+        """What PyMC 6 takes for `tune`. None is its own 1,000, which other steps may need."""
+        alone = len(self.vars) == len(self._model.value_vars)
+        free = self.settings.steps_per_draw is None
+        return PACKED_TUNE if TELLS_TUNE and alone and free else None
 
     def step(self, point: Point) -> tuple[dict[str, np.ndarray], Stats]:
         if not (self._ahead and self._is_undisturbed(point) and self._chain.tuning <= self.tune):
@@ -198,7 +208,7 @@ class GIStep(ArrayStepShared):
             finally:
                 restore_threads(threads)
         values, stats = self._ahead.popleft()
-        self._undisturbed += 1
+        self._undisturbed += PACKING if self._chain.packs else 1
         self._returned = fingerprint(values, self.var_names)
         if self._chain.alarms.pending:
             stats["warning"] = self._warning()
@@ -263,6 +273,7 @@ class GIStep(ArrayStepShared):
         if bad := [name for name, value in point.items() if not np.isfinite(value).all()]:
             raise SamplingError(f"The initial values of {bad} are not finite. Correct `initvals`.")
         self._chain = self._new_chain(point)
+        self._chain.packs = self._packs
         self._chain.settle(self.rng)
 
     def _check_start(
