@@ -8,7 +8,7 @@ from pathlib import Path
 
 from benchmarks import data, store
 from benchmarks.report import write_report
-from benchmarks.runner import Task, available_cores, run_tasks
+from benchmarks.runner import Task, available_cores, run_tasks, tasks_of
 
 _COMMITTED_RESULTS = store.ROOT / "benchmarks" / "results"
 
@@ -35,9 +35,9 @@ def _select(options: argparse.Namespace) -> list[Task]:
     for name in (name for name in store.SUITE_MODULES if name in options.suite):
         suite = store.load_suite(name)
         if options.only in (None, "timed" if suite.timed else "untimed"):
-            tasks += [Task(name, job, suite.timed) for job in suite.jobs(options.quick)]
+            tasks += tasks_of(name, suite.jobs(options.quick), suite.timed)
     for kind in ("model", "sampler"):
-        names = dict.fromkeys(getattr(task.job, kind) for task in tasks)
+        names = dict.fromkeys(getattr(job, kind) for task in tasks for job in task.jobs)
         chosen = set()
         for pattern in getattr(options, kind):
             matches = {name for name in names if fnmatchcase(name.lower(), pattern.lower())}
@@ -45,7 +45,7 @@ def _select(options: argparse.Namespace) -> list[Task]:
                 known = ", ".join(names) or "none: check --suite, --only and --quick"
                 raise SystemExit(f"No {kind} matches {pattern!r}. These suites have {known}.")
             chosen |= matches
-        tasks = [task for task in tasks if getattr(task.job, kind) in chosen]
+        tasks = [task for task in tasks if any(getattr(job, kind) in chosen for job in task.jobs)]
     return tasks
 
 
@@ -58,8 +58,8 @@ def main(arguments: list[str] | None = None) -> int:
     folder = scratch or _COMMITTED_RESULTS
     tasks = [] if options.report else _select(options)
     if not options.force:
-        tasks = [task for task in tasks if not store.is_current(folder, task.suite, task.job)]
-    minutes = sum(task.job.seconds for task in tasks) / 60 / options.jobs
+        tasks = [t for t in tasks if not all(store.is_current(folder, t.suite, j) for j in t.jobs)]
+    minutes = sum(task.seconds for task in tasks) / 60 / options.jobs
     print(f"{len(tasks)} jobs to run, in roughly {minutes:.0f} minutes.", flush=True)
     if options.list:
         print(*tasks, sep="\n")

@@ -3,7 +3,7 @@
 import logging
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from logging.handlers import BufferingHandler
 from typing import Any
@@ -125,25 +125,48 @@ def _mgrad(name: str, settings: dict[str, Any]) -> Iterator[Run]:
         yield Run(chain.draws, {"seconds": seconds, "compile_seconds": chain.compile_seconds})
 
 
-def race(job: Job) -> Result:
-    if job.sampler == GRADIENT_TIMER:
-        return _time_nutpie_gradient(job.model, job.settings)
-    if job.sampler == "mgrad":
-        runs = _mgrad(job.model, job.settings)
-    elif job.sampler in NUTPIE_MODES:
-        runs = _nutpie(job.model, job.sampler, job.settings)
-    else:
-        runs = _through_pymc(job.model, job.sampler, job.settings)
-    return summarise(list(runs)) | {"reference": reference_moments(job.model)}
-
-
-def _time_nutpie_gradient(name: str, settings: dict[str, Any]) -> dict[str, float]:
+def _time_nutpie_gradient(name: str, settings: dict[str, Any]) -> Iterator[dict[str, float]]:
     """The cost of the compiled gradient that nutpie calls, without any of nutpie's own."""
     compiled, compile_seconds = _compile_nutpie(name, settings)
     position = np.random.default_rng(0).uniform(0, 1, compiled.n_dim)
-    seconds = []
     for _ in range(settings["repeats"]):
         started = time.perf_counter()
         compiled.logp_func(position)
-        seconds.append(time.perf_counter() - started)
-    return {"gradient_seconds": float(np.median(seconds)), "compile_seconds": compile_seconds}
+        yield {
+            "gradient_seconds": time.perf_counter() - started,
+            "compile_seconds": compile_seconds,
+        }
+
+
+def _runs(job: Job) -> Iterator[Any]:
+    if job.sampler == GRADIENT_TIMER:
+        return _time_nutpie_gradient(job.model, job.settings)
+    if job.sampler == "mgrad":
+        return _mgrad(job.model, job.settings)
+    if job.sampler in NUTPIE_MODES:
+        return _nutpie(job.model, job.sampler, job.settings)
+    return _through_pymc(job.model, job.sampler, job.settings)
+
+
+def _result(job: Job, runs: list[Any]) -> Result:
+    if job.sampler == GRADIENT_TIMER:
+        return {key: float(np.median([run[key] for run in runs])) for key in runs[0]}
+    return summarise(runs) | {"reference": reference_moments(job.model)}
+
+
+def turns(repeats: Sequence[int]) -> list[int]:
+    """An order of contenders that spreads each one's runs evenly over the whole race."""
+    places = [((i + 0.5) / n, who) for who, n in enumerate(repeats) for i in range(n)]
+    return [who for _, who in sorted(places)]
+
+
+def race_in_turns(jobs: list[Job]) -> list[Result]:
+    """A machine's speed drifts, and so must affect all contenders alike."""
+    pending, made = [_runs(job) for job in jobs], [[] for _ in jobs]
+    for who in turns([job.settings["repeats"] for job in jobs]):
+        made[who].append(next(pending[who]))
+    return list(map(_result, jobs, made))
+
+
+def race(job: Job) -> Result:
+    return race_in_turns([job])[0]

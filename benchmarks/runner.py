@@ -1,4 +1,4 @@
-"""Runs jobs, each in a process of its own that is pinned to its own cores."""
+"""Runs tasks, each in a process of its own that is pinned to its own cores."""
 
 import json
 import os
@@ -22,11 +22,27 @@ _CAN_PIN = hasattr(os, "sched_getaffinity")
 
 class Task(NamedTuple):
     suite: str
-    job: Job
+    jobs: list[Job]
+    """More than one if they take turns."""
     timed: bool
 
     def __str__(self) -> str:
-        return f"{self.suite} {self.job.model} {self.job.sampler}"
+        return f"{self.suite} {self.jobs[0].model} {' '.join(job.sampler for job in self.jobs)}"
+
+    @property
+    def seconds(self) -> float:
+        return sum(job.seconds for job in self.jobs)
+
+    @property
+    def cores(self) -> int:
+        return max(job.cores for job in self.jobs)
+
+
+def tasks_of(suite: str, jobs: list[Job], timed: bool) -> list[Task]:
+    groups: dict[tuple[str, str | None], list[Job]] = {}
+    for job in jobs:
+        groups.setdefault((job.model, None if job.takes_turns else job.sampler), []).append(job)
+    return [Task(suite, group, timed) for group in groups.values()]
 
 
 class _Running(NamedTuple):
@@ -44,11 +60,11 @@ def available_cores() -> list[int]:
 def _start(task: Task, cores: list[int], folder: Path, jobs_at_once: int) -> _Running:
     environment = {key: value for key, value in os.environ.items() if key not in _THREAD_VARIABLES}
     # A job on several cores measures what a user gets, so it keeps BLAS's own default.
-    if task.job.cores == 1:
+    if task.cores == 1:
         environment |= dict.fromkeys(_THREAD_VARIABLES, "1")
     request = {
         "suite": task.suite,
-        "job": asdict(task.job),
+        "jobs": [asdict(job) for job in task.jobs],
         "folder": str(folder.resolve()),
         "cores": cores if _CAN_PIN and task.timed else None,
         "jobs_at_once": jobs_at_once,
@@ -78,11 +94,11 @@ def run_tasks(tasks: list[Task], folder: Path, jobs_at_once: int) -> list[Task]:
     active: list[_Running] = []
     failed: list[Task] = []
     with Progress(*Progress.get_default_columns()[:3], TimeElapsedColumn()) as progress:
-        bar = progress.add_task("", total=sum(task.job.seconds for task in tasks))
+        bar = progress.add_task("", total=sum(task.seconds for task in tasks))
         try:
             while waiting or active:
                 while waiting and len(active) < jobs_at_once:
-                    needed = min(waiting[0].job.cores, n_cores)
+                    needed = min(waiting[0].cores, n_cores)
                     if needed > len(free):
                         break
                     active.append(_start(waiting.pop(0), free[:needed], folder, jobs_at_once))
@@ -95,7 +111,7 @@ def run_tasks(tasks: list[Task], folder: Path, jobs_at_once: int) -> list[Task]:
                     if running.process.returncode:
                         failed.append(running.task)
                     progress.console.out(_outcome(running), highlight=False)
-                    progress.advance(bar, running.task.job.seconds)
+                    progress.advance(bar, running.task.seconds)
         finally:
             for running in active:
                 if running.process.poll() is None:

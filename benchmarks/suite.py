@@ -12,7 +12,7 @@ Results = dict[tuple[str, str], Result]
 
 @dataclass(frozen=True)
 class Job:
-    """One stored result. It is run in a process of its own, and again if `settings` change."""
+    """One stored result. It is run in a new process, and again if `settings` change."""
 
     model: str
     sampler: str
@@ -21,6 +21,8 @@ class Job:
     seconds: float = 10
     """A rough cost, for the progress bar."""
     cores: int = 1
+    takes_turns: bool = False
+    """Such jobs of one model share a process, and are always run together."""
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,7 @@ class Suite:
     report: Callable[[Results, Path], dict[str, str]]
     """Saves any figures in the given folder and returns Markdown by the name of its marker in
     the page. It gets whatever results exist, and is not called if there are none."""
+    run_in_turns: Callable[[list[Job]], list[Result]] | None = None
 
 
 def markdown_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:

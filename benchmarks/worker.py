@@ -1,4 +1,4 @@
-"""Runs one job and stores its result. The runner starts it, in a process of its own."""
+"""Runs one task and stores its results. The runner starts it, in a process of its own."""
 
 import json
 import os
@@ -14,14 +14,15 @@ def main(request: dict) -> None:
     from benchmarks.data import DataError
     from benchmarks.suite import Job
 
-    job = Job(**request["job"])
+    suite, jobs = store.load_suite(request["suite"]), [Job(**job) for job in request["jobs"]]
     try:
-        result = store.load_suite(request["suite"]).run(job)
+        results = suite.run_in_turns(jobs) if jobs[0].takes_turns else [suite.run(jobs[0])]
     except DataError as error:
         raise SystemExit(str(error)) from error
     except ModuleNotFoundError as error:
         raise SystemExit(f"{error}. Install the peers: pip install '.[benchmark]'") from error
-    store.save(Path(request["folder"]), request["suite"], job, result, request["jobs_at_once"])
+    for job, result in zip(jobs, results, strict=True):
+        store.save(Path(request["folder"]), request["suite"], job, result, request["jobs_at_once"])
 
 
 if __name__ == "__main__":

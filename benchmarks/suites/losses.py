@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from benchmarks import comparison, models
-from benchmarks.contenders import race
+from benchmarks.contenders import race, race_in_turns
 from benchmarks.suite import Job, Results, Suite
 
 
@@ -12,7 +12,7 @@ def _jobs(quick: bool) -> list[Job]:
         return []
     repeats = {"gi": 4, "nutpie-diag": 8}
     return [
-        Job(model, sampler, {"repeats": repeats[sampler]}, seconds=25)
+        Job(model, sampler, {"repeats": repeats[sampler]}, seconds=25, takes_turns=True)
         for model in models.HARD
         for sampler in repeats
     ]
@@ -23,4 +23,4 @@ def _report(results: Results, folder: Path) -> dict[str, str]:
     return {"losses": "\n\nGaps from the exact moments, in standard errors:\n\n".join(tables)}
 
 
-SUITE = Suite(timed=True, jobs=_jobs, run=race, report=_report)
+SUITE = Suite(timed=True, jobs=_jobs, run=race, report=_report, run_in_turns=race_in_turns)

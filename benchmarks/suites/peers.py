@@ -5,18 +5,24 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import comparison, figures, models
-from benchmarks.contenders import race
+from benchmarks.contenders import race, race_in_turns
 from benchmarks.suite import Job, Results, Suite, markdown_table
 
 _MGRAD_LENGTHS = {"tune": 1000, "draws": 5000}
 
 
+def _rival(model: str, sampler: str, repeats: int, seconds: float) -> Job:
+    """One whose time enters a ratio."""
+    lengths = _MGRAD_LENGTHS if sampler == "mgrad" else {}
+    return Job(model, sampler, {"repeats": repeats, **lengths}, seconds, takes_turns=True)
+
+
 def _small_model_jobs(model: str) -> list[Job]:
     slow = model == "gp_pois_regr"
     return [
-        Job(model, "gi", {"repeats": 20}, seconds=25),
-        Job(model, "nutpie-diag", {"repeats": 4 if slow else 20}, seconds=22),
-        Job(model, "nutpie-low-rank", {"repeats": 20}, seconds=15),
+        _rival(model, "gi", 20, 15),
+        _rival(model, "nutpie-diag", 4 if slow else 20, 15),
+        _rival(model, "nutpie-low-rank", 20, 15),
         Job(model, "pymc-nuts", {"repeats": 1 if slow else 4}, seconds=18),
     ]
 
@@ -24,9 +30,9 @@ def _small_model_jobs(model: str) -> list[Job]:
 def _classification_jobs(model: str) -> list[Job]:
     small = model in ("gp-heart", "gp-ripley")
     jobs = [
-        Job(model, "gi", {"repeats": 20 if small else 8}, seconds=30),
-        Job(model, "nutpie-diag", {"repeats": 20 if small else 4}, seconds=30),
-        Job(model, "mgrad", {"repeats": 4, **_MGRAD_LENGTHS}, seconds=20),
+        _rival(model, "gi", 20 if small else 8, 25),
+        _rival(model, "nutpie-diag", 20 if small else 8, 35),
+        _rival(model, "mgrad", 4, 15),
         Job(model, "pymc-nuts", {"repeats": 1}, seconds=25),
     ]
     if model == "gp-heart":
@@ -37,25 +43,24 @@ def _classification_jobs(model: str) -> list[Job]:
 def _jobs(quick: bool) -> list[Job]:
     if quick:
         pairs = [(m, s) for m in ("logistic-heart", "gp-heart") for s in ("gi", "nutpie-diag")]
-        mgrad = Job("gp-heart", "mgrad", {"repeats": 3, **_MGRAD_LENGTHS})
-        return [*(Job(*pair, {"repeats": 3}, seconds=25) for pair in pairs), mgrad]
+        return [_rival(*pair, 3, 20) for pair in [*pairs, ("gp-heart", "mgrad")]]
     jobs = []
     for model in models.LOGISTIC + models.POSTERIORDB:
         jobs += _small_model_jobs(model)
     for model in models.GP_CLASSIFICATION:
         jobs += _classification_jobs(model)
-    jobs.append(Job("learned-heart", "nutpie-diag", {"repeats": 2}, seconds=200))
+    jobs.append(_rival("learned-heart", "nutpie-diag", 2, 200))
     for model, repeats in zip(models.LEARNED, (8, 8, 1), strict=True):
         large = model == "learned-cox32"
         jobs += [
-            Job(model, "gi", {"repeats": repeats}, seconds=300 if large else 200),
-            Job(model, comparison.GRADIENT_TIMER, {"repeats": 30 if large else 300}, seconds=20),
+            _rival(model, "gi", repeats, 250 if large else 100),
+            _rival(model, comparison.GRADIENT_TIMER, 30 if large else 300, 20),
         ]
     for model in models.COX:
         jobs += [
-            Job(model, "gi", {"repeats": 1}, seconds=150),
-            Job(model, comparison.GRADIENT_TIMER, {"repeats": 100}, seconds=35),
-            Job(model, "mgrad", {"repeats": 1, **_MGRAD_LENGTHS}, seconds=170),
+            _rival(model, "gi", 1, 100),
+            _rival(model, comparison.GRADIENT_TIMER, 100, 35),
+            _rival(model, "mgrad", 1, 170),
         ]
     return jobs
 
@@ -96,4 +101,4 @@ def _report(results: Results, folder: Path) -> dict[str, str]:
     return sections
 
 
-SUITE = Suite(timed=True, jobs=_jobs, run=race, report=_report)
+SUITE = Suite(timed=True, jobs=_jobs, run=race, report=_report, run_in_turns=race_in_turns)

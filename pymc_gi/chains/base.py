@@ -102,7 +102,7 @@ class Chain(ABC):
             # Nothing is learned from most of these draws, so only the last of a pack is made.
             count = draws_at_once(self._draws_made, undisturbed) // PACKING
             return self._batch(max(1, count), rng, PACKING)
-        batches = []
+        batches: list[tuple[np.ndarray, DrawRecord]] = []
         while not batches or self._draws_made % PACKING:
             count = draws_at_once(self._draws_made, undisturbed + self._draws_made % PACKING)
             batches.append(self._batch(count, rng))
