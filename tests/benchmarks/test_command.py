@@ -2,7 +2,9 @@ import pytest
 
 from benchmarks import store
 from benchmarks.__main__ import main
+from benchmarks.contenders import turns
 from benchmarks.report import fill_markers
+from benchmarks.runner import tasks_of
 from benchmarks.suite import Job
 
 
@@ -42,3 +44,14 @@ def test_committed_results_make_a_report(tmp_path):
 
     page = write_report(store.ROOT / "benchmarks" / "results", False, tmp_path)
     assert "| learned-cox32 | nutpie-diag |" in page.read_text("utf-8")
+
+
+def test_the_rivals_of_a_model_share_a_task():
+    jobs = [Job(model, name, takes_turns=name != "c") for model in "mn" for name in "acb"]
+    tasks = tasks_of("peers", jobs, True)
+    assert list(map(str, tasks)) == ["peers m a b", "peers m c", "peers n a b", "peers n c"]
+
+
+def test_turns_spread_each_rivals_runs_over_the_race():
+    assert turns([2, 2]) == [0, 1, 0, 1]
+    assert turns([4, 1, 2]) == [0, 2, 0, 1, 0, 2, 0]

@@ -1,10 +1,12 @@
 """On hard targets a run is right or warns. benchmarks/alarms.py measures the rates."""
 
+import numpy as np
 import pymc as pm
 import pytest
 
 import pymc_gi as gi
 from benchmarks.alarms import HARD, WELL_BEHAVED, outcome
+from pymc_gi.chains.alarms import Alarms
 
 from .tools import logged, sample
 
@@ -33,3 +35,12 @@ def test_steps_per_draw_stops_at_its_cap_and_says_so():
         idata = sample(gi.GIMALA(preconditioner=[1.0, 1e-9]), 5, tune=1000, chains=1)
     assert (idata.sample_stats["gi_n_steps"] >= 512).all()
     assert sum("cap of 512" in message for message in messages) == 1
+
+
+@pytest.mark.parametrize("cut", [1, 40, 101, 102])
+@pytest.mark.parametrize("still", [99, 100])
+def test_a_streak_of_still_hyperparameters_counts_across_batches(still, cut):
+    alarms = Alarms()
+    for moved in np.split(np.r_[1, np.zeros(still), 1, np.zeros(60), 1] > 0, [cut]):
+        alarms.watch_hyperparameters(moved)
+    assert len(alarms.pending) == (still == 100)

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import pymc_gi as gi
-from pymc_gi.latent import triangular
+from pymc_gi.latent import approximation, triangular
 
 from .tools import assert_mean, assert_moments, normal_nodes, run, sample, weighted_moments
 
@@ -146,6 +146,7 @@ def test_mean_and_likelihood_parameters_cost_no_factorisation(centred, monkeypat
         point = {name: value[0, -1] for name, value in run(step, 1, 1000).items()}
         kernel = gp.cov_func(inputs).eval(mode="FAST_COMPILE")
     monkeypatch.delattr(triangular, "lapack")
+    monkeypatch.delattr(approximation, "approximate")
     monkeypatch.setattr(step._graph.static, "get", None)
     points = [point := step.step(point)[0] for _ in range(2000)]
     assert step._chain._plan().steps <= 6

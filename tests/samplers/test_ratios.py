@@ -158,7 +158,7 @@ def propose(case, position, white, gamma, moves=1, student_t=False):
         np.full(2, 0.5),
         np.ones(2),
     )
-    plan, report = loop.Plan(gamma, 2, moves, gamma, student_t=student_t), walker._new_report(1)
+    plan, report = loop.Plan(gamma, 2, moves, gamma, student_t=student_t), walker.new_report(1)
     arguments = (case.proposal.kernel, MODEL.bind(np.zeros(SIZE)), walker.state, loop.Noise(*rows))
     loop.advance(*arguments, 0, 2, plan, 0, True, report, np.empty((0, 2, 0)), NO_LINES)
     return walker.state.proposed[loop.POSITION].copy(), walker.state.scalars[loop.LOG_RATIO]
