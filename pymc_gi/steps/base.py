@@ -16,7 +16,6 @@ from pymc.step_methods.state import dataclass_state
 from pymc.util import get_random_generator
 from pymc.vartypes import discrete_types
 from rich.progress import TextColumn
-from rich.table import Column
 
 from ..chains.base import Settings
 from ..chains.packing import PACKED_TUNE, PACKING
@@ -26,16 +25,11 @@ from ..graph.model import ModelGraph, Point
 from ..kernels.density import Density
 from ..record import StatsWriter
 from .arguments import resolve_model, resolve_variables
+from .declarations import SHOWN, DeclaredStats, progress_columns, with_shapes_in_dtypes
 from .snapshot import freeze, thaw
 from .threads import limit_threads, limit_threads_while_alive, restore_threads
 
 Stats = list[dict[str, Any]]
-
-_SHOWN = {
-    "gi_gamma": ("γ", ".3f"),
-    "gi_mean_accept_prob": ("Accept", ".2f"),
-    "gi_n_steps": ("Steps/draw", "d"),
-}
 
 
 @dataclass_state
@@ -44,35 +38,12 @@ class GIState(StepMethodState):
     chain_state: bytes
 
 
-class _Declared:
-    """The declared stats. pm.sample reads them before a run, and before it forks, which is the
-    step's one chance to notice new data there. PyMC also assigns to them; that is ignored."""
-
-    def __init__(self, on_class: Any, read: Callable[[dict[str, Any]], Any]) -> None:
-        self._on_class, self._read = on_class, read
-
-    def __get__(self, step: "GIStep | None", owner: type) -> Any:
-        if step is None:
-            return self._on_class
-        step._follow_data()
-        step._prepare_run()
-        return self._read(step._writer.dtypes_shapes | {"warning": (SamplerWarning, None)})
-
-    def __set__(self, step: "GIStep", value: Any) -> None:
-        pass
-
-
-def _with_shapes_in_dtypes(declared: dict[str, Any]) -> list[dict[str, Any]]:
-    # The default backend ignores shapes, but allocates a subarray dtype correctly.
-    return [{k: np.dtype((t, tuple(s))) if s else t for k, (t, s) in declared.items()}]
-
-
 class GIStep(ArrayStepShared):
     """A subclass compiles the model and makes the chains."""
 
     default_blocked = True
-    stats_dtypes = _Declared([], _with_shapes_in_dtypes)
-    stats_dtypes_shapes = _Declared({}, dict)
+    stats_dtypes = DeclaredStats([], with_shapes_in_dtypes)
+    stats_dtypes_shapes = DeclaredStats({}, dict)
     _state_class = GIState
     _graph: ModelGraph
     _uses_gradient = True
@@ -324,16 +295,12 @@ class GIStep(ArrayStepShared):
 
     @staticmethod
     def _progressbar_config(n_chains: int = 1) -> tuple[list[TextColumn], dict[str, list[Any]]]:
-        columns = [
-            TextColumn(f"{{task.fields[{stat}]:{form}}}", table_column=Column(title, ratio=1))
-            for stat, (title, form) in _SHOWN.items()
-        ]
-        return columns, {stat: [0] * n_chains for stat in _SHOWN}
+        return progress_columns(), {stat: [0] * n_chains for stat in SHOWN}
 
     @staticmethod
     def _make_progressbar_update_functions() -> tuple[Callable[[dict[str, Any]], dict[str, Any]]]:
         def update(stats: dict[str, Any]) -> dict[str, Any]:
-            return {name: stats[name] for name in _SHOWN}
+            return {name: stats[name] for name in SHOWN}
 
         # PyMC asks for this function as a run starts, bar or no bar, and drops it at the end.
         # Nothing else tells a step in the parent process how long the run lasts.
