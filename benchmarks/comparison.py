@@ -26,11 +26,11 @@ def with_counted_runs(timed: Results, counted: Results) -> Results:
             continue
         for mode in NUTPIE_MODES:
             if (model, mode) not in timed and (counts := counted.get((model, mode))):
-                gradients = counts["tuning_gradients"][0] + counts["kept_gradients"][0]
+                gradients = np.add(counts["tuning_gradients"], counts["kept_gradients"])
                 joined[model, mode] = counts | {
-                    "seconds": [gradients * result["gradient_seconds"]],
+                    "seconds": list(gradients * result["gradient_seconds"]),
                     "compile_seconds": [result["compile_seconds"]],
-                    "warnings": ["divergences"] if counts["divergences"][0] else [],
+                    "warnings": ["divergences"] if any(counts["divergences"]) else [],
                     "counted": True,
                 }
     return joined

@@ -128,7 +128,7 @@ def _cost_targets(results: dict[str, Results]) -> Iterator[Target]:
     yield Target("Cold start to the first summary, over nutpie's", cold, high=1.5)
     demo = ours("cold_start", ("demo",), "cold_seconds")
     yield Target("`python -m pymc_gi` from a cold start on one core, s", demo, high=60)
-    paired = ("logistic-heart", "gp-heart", "gp-german")
+    paired = ("logistic-heart", "gp-heart", "gp-german", "learned-heart")
     cores = ours("two_cores", paired, "two_core_seconds", "one_core_seconds")
     yield Target("Two chains: time on two cores over that on one", cores, high=1)
     forms = {"centred": "gi-centred", "non-centred": "gi"}

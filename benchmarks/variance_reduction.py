@@ -44,7 +44,7 @@ _CHAINS_AT_ONCE = 10
 
 
 def jobs(quick: bool) -> list[Job]:
-    def job(model: str, sampler: str, tune: int, draws: int, seconds: float) -> Job:
+    def job(model: str, sampler: str, tune: int | None, draws: int, seconds: float) -> Job:
         lengths = (4, 100, 200) if quick else (_PAPER_RUNS, tune, draws)
         settings = dict(zip(("runs", "tune", "draws"), lengths, strict=True))
         return Job(model, sampler, settings, 15 if quick else seconds)
@@ -52,7 +52,7 @@ def jobs(quick: bool) -> list[Job]:
     if quick:
         return [job("logistic-heart", "paper", 0, 0, 0), job("student-t-30", "tail", 0, 0, 0)]
     return [
-        *(job(name, "default", 1000, 1000, 60) for name in (*models.LOGISTIC, "gp-heart")),
+        *(job(name, "default", None, 1000, 60) for name in (*models.LOGISTIC, "gp-heart")),
         *(
             job(name, "paper", *_SHORTENED.get(name, (300, 1000)), 1500 if "cox" in name else 100)
             for name in PAPER_RANGES

@@ -5,25 +5,38 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import models
+from benchmarks.comparison import NUTPIE_MODES
 from benchmarks.fast_densities import fast_density
 from benchmarks.runs import Run, average, summarise
 from benchmarks.score_control import correct_field
 from benchmarks.suite import Job, Result, Results, Suite, markdown_table
 
-COUNTED_MODELS = (*models.LEARNED[::-1], *models.COX)
+_COUNTED = {
+    "cox-long": (300, 3, 1),
+    "cox-short": (200, 3, 1),
+    "learned-cox32": (120, 3, 3),
+    "learned-ripley": (40, 8, 3),
+    "learned-heart": (40, 4, 3),
+}
+"""A run's rough seconds, and the runs of each mode."""
 
 
 def _jobs(quick: bool) -> list[Job]:
     if quick:
-        return [Job("learned-heart", "nutpie-diag", {"tune": 100, "draws": 100}, seconds=20)]
-    # None is nutpie's default length of tuning.
-    settings = {"tune": None, "draws": 1000}
-    diagonal = [Job(model, "nutpie-diag", settings, seconds=300) for model in COUNTED_MODELS]
-    low_rank = [Job(model, "nutpie-low-rank", settings, seconds=300) for model in models.LEARNED]
-    return diagonal + low_rank
+        settings = {"repeats": 1, "tune": 100, "draws": 100}
+        return [Job("learned-heart", "nutpie-diag", settings, seconds=20)]
+    return [
+        Job(model, mode, {"repeats": repeats}, seconds * repeats)
+        for model, (seconds, *runs) in _COUNTED.items()
+        for mode, repeats in zip(NUTPIE_MODES, runs, strict=True)
+    ]
 
 
 def _run(job: Job) -> Result:
+    return summarise([_count(job, seed + 1) for seed in range(job.settings["repeats"])])
+
+
+def _count(job: Job, seed: int) -> Run:
     import nutpie
     from nutpie.compiled_pyfunc import from_pyfunc
 
@@ -47,8 +60,9 @@ def _run(job: Job) -> Result:
         make_initial_point_fn=jittered_start,
     )
     adaptation = job.sampler.removeprefix("nutpie-").replace("-", "_")
+    lengths = {key: job.settings[key] for key in ("tune", "draws") if key in job.settings}
     trace = nutpie.sample(
-        compiled, chains=1, seed=1, adaptation=adaptation, progress_bar=False, **job.settings
+        compiled, chains=1, seed=seed, adaptation=adaptation, progress_bar=False, **lengths
     )
     draws = trace.posterior["x"].to_numpy()[0]
     counts = {
@@ -60,13 +74,17 @@ def _run(job: Job) -> Result:
     if job.model in models.COX:
         field = models.fixed_field(job.model)
         run.reduced = average(correct_field(draws, field, field.covariance()))
-    return summarise([run])
+    return run
 
 
 def _report(results: Results, figures: Path) -> dict[str, str]:
     columns = ("tuning_gradients", "kept_gradients", "divergences", "min_ess")
-    header = ["Model", "Sampler", "Gradients, tuning", "Gradients, kept", "Divergences", "Min ESS"]
-    rows = [[*key, *(result[name][0] for name in columns)] for key, result in results.items()]
+    header = ["Model", "Sampler", "Runs"]
+    header += ["Gradients, tuning", "Gradients, kept", "Divergences", "Min ESS"]
+    rows = [
+        [*key, len(result["min_ess"]), *(float(np.mean(result[name])) for name in columns)]
+        for key, result in results.items()
+    ]
     return {"nutpie_counts": markdown_table(header, rows)}
 
 

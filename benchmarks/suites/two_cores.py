@@ -11,10 +11,13 @@ from benchmarks import models
 from benchmarks.clock import clock
 from benchmarks.our_steps import QUIET, default_step
 from benchmarks.suite import Job, Result, Results, Suite, markdown_table
+from pymc_gi.chains.packing import PACKED_TUNE
 
 
 class _Idle(BlockedStep):
     """Returns its point, with no stats. No step can take less time in `pm.sample`."""
+
+    default_tune_steps = PACKED_TUNE
 
     def __init__(self, vars: Any = None) -> None:
         self.vars = pm.modelcontext(None).value_vars
