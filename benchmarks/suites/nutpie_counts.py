@@ -13,10 +13,10 @@ from benchmarks.suite import Job, Result, Results, Suite, markdown_table
 
 _COUNTED = {
     "cox-long": (300, 3, 1),
-    "cox-short": (200, 3, 1),
-    "learned-cox32": (120, 3, 3),
-    "learned-ripley": (40, 8, 3),
-    "learned-heart": (40, 4, 3),
+    "cox-short": (200, 3, 0),
+    "learned-cox32": (150, 3, 1),
+    "learned-ripley": (80, 8, 3),
+    "learned-heart": (80, 1, 3),
 }
 """A run's rough seconds, and the runs of each mode."""
 
@@ -29,6 +29,7 @@ def _jobs(quick: bool) -> list[Job]:
         Job(model, mode, {"repeats": repeats}, seconds * repeats)
         for model, (seconds, *runs) in _COUNTED.items()
         for mode, repeats in zip(NUTPIE_MODES, runs, strict=True)
+        if repeats
     ]
 
 

@@ -47,7 +47,7 @@ def _jobs(quick: bool) -> list[Job]:
         jobs += _small_model_jobs(model)
     for model in models.GP_CLASSIFICATION:
         jobs += _classification_jobs(model)
-    jobs.append(_rival("learned-heart", "nutpie-diag", 2, 200))
+    jobs.append(_rival("learned-heart", "nutpie-diag", 3, 450))
     for model, repeats in zip(models.LEARNED, (8, 8, 3), strict=True):
         large = model == "learned-cox32"
         jobs += [
