@@ -95,17 +95,21 @@ def _nutpie(name: str, sampler: str, settings: dict[str, Any]) -> Iterator[Run]:
     options |= {key: settings[key] for key in ("tune", "draws") if key in settings}
     field = models.fixed_field(name) if name in models.FIXED_FIELDS else None
     covariance = field.covariance() if field else None
+    # Storing gradients costs nothing beside a factorisation for each.
+    stores = name in models.LEARNED
     for seed in range(1, settings["repeats"] + 1):
         started = time.perf_counter()
-        trace = nutpie.sample(compiled, seed=seed, **options)
+        trace = nutpie.sample(compiled, seed=seed, store_gradient=stores, **options)
         costs = {"seconds": time.perf_counter() - started, "compile_seconds": compile_seconds}
         draws = flatten(trace.posterior, models.reported_variables(name))
         if field:
             started = time.perf_counter()
             corrected = correct_field(draws, field, covariance)
         else:
-            # The same chain again, so that the timed one does not pay for storing gradients.
-            stored = nutpie.sample(compiled, seed=seed, store_gradient=True, **options)
+            stored = trace
+            if not stores:
+                # The same chain again, so that the timed one does not pay for storing gradients.
+                stored = nutpie.sample(compiled, seed=seed, store_gradient=True, **options)
             same_draws = flatten(stored.posterior, models.reported_variables(name))
             started = time.perf_counter()
             corrected = regress_on_scores(same_draws, flatten(stored.sample_stats, ["gradient"]))

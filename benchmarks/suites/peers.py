@@ -29,13 +29,15 @@ def _small_model_jobs(model: str) -> list[Job]:
 
 def _classification_jobs(model: str) -> list[Job]:
     small = model in ("gp-heart", "gp-ripley")
-    return [
+    jobs = [
         _rival(model, "gi", 20 if small else 8, 25),
         _rival(model, "nutpie-diag", 20 if small else 8, 35),
         _rival(model, "mgrad", 4, 15),
         Job(model, "pymc-nuts", {"repeats": 1}, seconds=25),
-        Job(model, "nutpie-low-rank", {"repeats": 1}, seconds=60),
     ]
+    if model == "gp-heart":
+        jobs.append(Job(model, "nutpie-low-rank", {"repeats": 1}, seconds=35))
+    return jobs
 
 
 def _jobs(quick: bool) -> list[Job]:
@@ -47,11 +49,11 @@ def _jobs(quick: bool) -> list[Job]:
         jobs += _small_model_jobs(model)
     for model in models.GP_CLASSIFICATION:
         jobs += _classification_jobs(model)
-    jobs.append(_rival("learned-heart", "nutpie-diag", 3, 450))
-    for model, repeats in zip(models.LEARNED, (8, 8, 3), strict=True):
+    jobs.append(_rival("learned-heart", "nutpie-diag", 3, 250))
+    for model, repeats in zip(models.LEARNED, (8, 8, 1), strict=True):
         large = model == "learned-cox32"
         jobs += [
-            _rival(model, "gi", repeats, 600 if large else 100),
+            _rival(model, "gi", repeats, 250 if large else 100),
             _rival(model, comparison.GRADIENT_TIMER, 30 if large else 300, 20),
         ]
     for model in models.COX:
