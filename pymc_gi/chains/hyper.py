@@ -53,6 +53,10 @@ class HyperChain(FieldChain):
                 self._hold(*found[:2])
                 break
 
+    def warm_up(self, rng: np.random.Generator) -> None:
+        """Make one transition, for the sake of compiling it."""
+        self._advance(loop.Plan(1.0), 1, rng)
+
     def _hold(self, prior: Conditional, approximation: Approximation) -> None:
         self._adopt(prior, WhitenedFrame(approximation))
         self.density = self.target.density(prior)

@@ -14,6 +14,7 @@ from ..graph.fields import FieldFinder
 from ..graph.latent import LatentTarget
 from ..graph.model import Point
 from ..graph.sizes import size_of
+from ..kernels.hyper import alternate
 from ..kernels.symmetric import multiply_rows
 from ..kernels.walker import warm_up
 from ..latent.frames import SiteFrame
@@ -126,6 +127,9 @@ class LatentGaussianGIMALA(GIStep):
         except pm.exceptions.SamplingError:
             return  # `initvals` may yet give a better point; if not, the chain raises this.
         warm_up(start.frame.proposal, self._target.density(start.prior))
+        if self._target.n_hyper and not alternate.signatures:
+            rng = np.random.default_rng(0)
+            HyperChain(self.settings, self._target, start, rng).warm_up(rng)
         if isinstance(start.frame, SiteFrame):
             multiply_rows(start.frame.proposal.kernel.covariance, np.empty((0, 1)))
 

@@ -17,7 +17,7 @@ import threadpoolctl
 import xarray as xr
 
 import pymc_gi as gi
-from pymc_gi.kernels import loop, walker
+from pymc_gi.kernels import hyper, loop, walker
 
 from .tools import assert_moments, sample
 
@@ -63,6 +63,15 @@ def test_a_seed_gives_the_same_draws_on_any_cores_and_on_reuse(case):
 def test_other_start_methods_give_the_same_draws(kind, method):
     case = make_step(kind)
     np.testing.assert_array_equal(draws(short(*case)), draws(short(*case, cores=2, mp_ctx=method)))
+
+
+def test_hyperparameter_moves_compile_before_the_fork_and_change_no_draw(monkeypatch):
+    expected = draws(short(*make_step("hyperparameters")))
+    monkeypatch.setattr("pymc_gi.steps.latent.alternate", Mock(signatures=[]))
+    monkeypatch.setattr(hyper, "alternate", Mock(wraps=hyper.alternate))
+    case = make_step("hyperparameters")
+    assert hyper.alternate.call_count == 1
+    np.testing.assert_array_equal(draws(short(*case)), expected)
 
 
 @pytest.mark.parametrize("stop", [35, 100])
