@@ -16,7 +16,7 @@ from benchmarks import models
 from benchmarks.clock import clock
 from benchmarks.comparison import GRADIENT_TIMER, NUTPIE_MODES, reference_moments
 from benchmarks.our_steps import QUIET, default_step
-from benchmarks.runs import Estimate, Run, average, flatten, summarise
+from benchmarks.runs import Estimate, Run, average, flatten, lengths_in, summarise
 from benchmarks.score_control import correct_field, regress_on_scores
 from benchmarks.suite import Job, Result
 
@@ -54,7 +54,7 @@ def _our_estimate(trace: Any, model: pm.Model, names: list[str]) -> Estimate:
 
 def _through_pymc(name: str, sampler: str, settings: dict[str, Any]) -> Iterator[Run]:
     names = models.reported_variables(name)
-    lengths = {key: settings[key] for key in ("tune", "draws") if key in settings}
+    lengths = lengths_in(settings)
     for seed in range(settings["repeats"]):
         # Built anew, so that no run inherits a factorisation from the one before.
         model = models.build(name, settings.get("centered", False))
@@ -92,7 +92,7 @@ def _nutpie(name: str, sampler: str, settings: dict[str, Any]) -> Iterator[Run]:
     }
     # The first call in a process also imports modules.
     nutpie.sample(compiled, tune=5, draws=5, maxdepth=2, seed=1, **options)
-    options |= {key: settings[key] for key in ("tune", "draws") if key in settings}
+    options |= lengths_in(settings)
     field = models.fixed_field(name) if name in models.FIXED_FIELDS else None
     covariance = field.covariance() if field else None
     # Storing gradients costs nothing beside a factorisation for each.

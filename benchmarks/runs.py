@@ -31,6 +31,11 @@ class Run:
     warnings: list[str] = field(default_factory=list)
 
 
+def lengths_in(settings: dict[str, Any]) -> dict[str, int]:
+    """Those that a job sets. A sampler keeps its defaults for the rest."""
+    return {key: settings[key] for key in ("tune", "draws") if key in settings}
+
+
 def average(series: np.ndarray, seconds: float = 0.0) -> Estimate:
     return Estimate(series.mean(axis=0), series.std(axis=0) / np.sqrt(geyer_ess(series)), seconds)
 

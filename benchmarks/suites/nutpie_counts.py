@@ -7,7 +7,7 @@ import numpy as np
 from benchmarks import models
 from benchmarks.comparison import NUTPIE_MODES
 from benchmarks.fast_densities import fast_density
-from benchmarks.runs import Run, average, summarise
+from benchmarks.runs import Run, average, lengths_in, summarise
 from benchmarks.score_control import correct_field
 from benchmarks.suite import Job, Result, Results, Suite, markdown_table
 
@@ -61,7 +61,7 @@ def _count(job: Job, seed: int) -> Run:
         make_initial_point_fn=jittered_start,
     )
     adaptation = job.sampler.removeprefix("nutpie-").replace("-", "_")
-    lengths = {key: job.settings[key] for key in ("tune", "draws") if key in job.settings}
+    lengths = lengths_in(job.settings)
     trace = nutpie.sample(
         compiled, chains=1, seed=seed, adaptation=adaptation, progress_bar=False, **lengths
     )
